@@ -78,15 +78,15 @@ fn cure(error: &AuthError) -> &'static str {
     match error.code() {
         "missing_token" => "give the token on standard input",
         "malformed_token" | "token_too_large" | "unsupported_algorithm" => {
-            "send the whole string that `await getIdentityToken()` returns, and no other token"
+            "send the `idToken` of `await getAuthTokenInfo()`, or of `getIdentityToken()` in SDK v10"
         }
         "untrusted_issuer" => "use a token from an expected issuer, or opt in on the builder",
         "wrong_audience" => "set WEB3AUTH_CLIENT_ID to the client id that the front end uses",
         "expired_token" => "log in again; the SDK does not renew tokens",
         "token_not_yet_valid" => "correct this machine's clock",
         "unknown_key" => "log in again; the key was withdrawn, or is another environment's",
-        "bad_signature" => "copy the token again, and check that any verification key is current",
-        "keys_unavailable" => "check the way to that URL, or set WEB3AUTH_VERIFICATION_KEY",
+        "bad_signature" => "copy the token again, and follow any advice above",
+        "keys_unavailable" => "check the way to that URL",
         _ => "see docs/errors.md",
     }
 }

@@ -8,7 +8,8 @@ use axum::{
 use http::request::Parts;
 
 use crate::{
-    AuthError, IdentityClaims, WalletError,
+    claims::IdentityClaims,
+    error::{AuthError, WalletError},
     layer::{claims_in, required_claims_in},
 };
 

@@ -47,6 +47,8 @@
 #[cfg(feature = "axum")]
 mod axum;
 mod claims;
+mod clock;
+mod crypto;
 mod error;
 mod issuer;
 mod json;
@@ -67,7 +69,7 @@ pub use claims::{
 };
 pub use error::{AuthError, ConfigError, FetchError, WalletError};
 pub use issuer::Issuer;
-pub use keys::KeyStatus;
+pub use keys::status::KeyStatus;
 pub use layer::{
     AllowPreflight, AllowPreflightLayer, ResponseBody, ResponseFuture, TokenSource, Web3Auth,
     Web3AuthLayer,

@@ -3,8 +3,9 @@
 use tonic::{Code, Request, Status, server::NamedService};
 
 use crate::{
-    AllowPreflight, AuthError, IdentityClaims, WalletError, Web3Auth, error::Wire,
-    layer::required_claims_in,
+    claims::IdentityClaims,
+    error::{AuthError, WalletError, Wire},
+    layer::{AllowPreflight, Web3Auth, required_claims_in},
 };
 
 /// # Tonic

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha3::{Digest as _, Keccak256};
 
 use super::encoding::{base58_32, hex_array, hex_digits};
-use crate::WalletError;
+use crate::error::WalletError;
 
 /// Wallets drop a Starknet address's leading zeros. One address in two billion has fewer than 56
 /// digits left, so shorter text is taken for a mistake, such as a mistyped EVM address.

@@ -3,7 +3,7 @@
 use super::{
     Address, EvmAddress, IdentityClaims, SolanaAddress, Wallet, WalletKind, public_key::PublicKey,
 };
-use crate::{WalletError, json};
+use crate::{error::WalletError, json};
 
 /// # Wallet binding
 impl IdentityClaims {

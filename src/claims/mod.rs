@@ -25,7 +25,8 @@ pub(crate) use public_key::PublicKey;
 pub use wallet::{Wallet, WalletKind};
 
 use crate::{
-    Issuer, json,
+    issuer::Issuer,
+    json,
     token::{Times, Token},
 };
 

@@ -9,7 +9,7 @@ use super::{
     Address,
     encoding::{base58_32, hex_array, hex_digits},
 };
-use crate::WalletError;
+use crate::error::WalletError;
 
 /// The curve of a wallet's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]

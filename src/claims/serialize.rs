@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use serde::{Serialize, Serializer};
 
 use super::{Address, Curve, IdentityClaims, Wallet, WalletKind};
-use crate::Issuer;
+use crate::issuer::Issuer;
 
 /// Writes what the accessors return, never the raw payload, which may hold claims that its issuer
 /// does not vouch for.

@@ -1,11 +1,8 @@
-use std::{error::Error, fmt, sync::Arc, time::Duration};
+use std::{error::Error, fmt, time::Duration};
 
 use http::StatusCode;
 
-use super::{
-    Excerpt, FetchError,
-    wire::{self, Wire},
-};
+use super::{Cause, wire::Wire};
 
 /// Why a request or a token was refused.
 ///
@@ -21,64 +18,11 @@ use super::{
 /// let error = verifier.verify("undefined").await.unwrap_err();
 /// assert_eq!(error.code(), "malformed_token");
 /// assert_eq!(error.status(), 401);
-/// assert!(error.to_string().contains("getIdentityToken()"));
+/// assert!(error.to_string().contains("getAuthTokenInfo()"));
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct AuthError(Cause);
-
-#[derive(Clone, Debug)]
-pub(crate) enum Cause {
-    MissingToken,
-    AmbiguousToken,
-    Placeholder(&'static str),
-    Malformed {
-        part: &'static str,
-        flaw: &'static str,
-    },
-    TooLarge {
-        bytes: usize,
-    },
-    UnsupportedAlgorithm {
-        found: Excerpt,
-    },
-    UntrustedIssuer {
-        found: Excerpt,
-        expected: Arc<str>,
-        hint: Option<IssuerHint>,
-    },
-    WrongAudience {
-        found: Excerpt,
-        expected: Arc<str>,
-    },
-    Expired {
-        ago: Duration,
-    },
-    TooOld {
-        age: Duration,
-        limit: Duration,
-    },
-    NotYetValid {
-        ahead: Duration,
-    },
-    UnknownKey {
-        kid: Excerpt,
-    },
-    BadSignature,
-    Forbidden,
-    KeysUnavailable {
-        cause: FetchError,
-        retry_after: Duration,
-    },
-    #[cfg_attr(not(any(feature = "axum", feature = "tonic")), allow(dead_code))]
-    MissingLayer,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum IssuerHint {
-    WalletName,
-    LeftOut,
-}
 
 impl AuthError {
     /// The stable name of the cause, such as `expired_token`. Later versions may add codes.
@@ -107,29 +51,8 @@ impl AuthError {
         }
     }
 
-    pub(crate) fn is_malformed(&self) -> bool {
-        matches!(self.0, Cause::Malformed { .. })
-    }
-
     pub(crate) fn wire(&self) -> &'static Wire {
-        match self.0 {
-            Cause::MissingToken => &wire::MISSING_TOKEN,
-            Cause::AmbiguousToken => &wire::AMBIGUOUS_TOKEN,
-            Cause::Placeholder(_) => &wire::PLACEHOLDER_TOKEN,
-            Cause::Malformed { .. } => &wire::MALFORMED_TOKEN,
-            Cause::TooLarge { .. } => &wire::TOKEN_TOO_LARGE,
-            Cause::UnsupportedAlgorithm { .. } => &wire::UNSUPPORTED_ALGORITHM,
-            Cause::UntrustedIssuer { .. } => &wire::UNTRUSTED_ISSUER,
-            Cause::WrongAudience { .. } => &wire::WRONG_AUDIENCE,
-            Cause::Expired { .. } => &wire::EXPIRED_TOKEN,
-            Cause::TooOld { .. } => &wire::TOKEN_TOO_OLD,
-            Cause::NotYetValid { .. } => &wire::TOKEN_NOT_YET_VALID,
-            Cause::UnknownKey { .. } => &wire::UNKNOWN_KEY,
-            Cause::BadSignature => &wire::BAD_SIGNATURE,
-            Cause::Forbidden => &wire::FORBIDDEN,
-            Cause::KeysUnavailable { .. } => &wire::KEYS_UNAVAILABLE,
-            Cause::MissingLayer => &wire::MISSING_LAYER,
-        }
+        self.0.wire()
     }
 }
 
@@ -141,56 +64,7 @@ impl From<Cause> for AuthError {
 
 impl fmt::Display for AuthError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.client_message())?;
-        match &self.0 {
-            Cause::Placeholder(word) => write!(
-                f,
-                ": found \"{word}\"; await getIdentityToken() after the login, and send the token itself"
-            ),
-            Cause::Malformed { part, flaw } => write!(f, ": {part} {flaw}"),
-            Cause::TooLarge { bytes } => write!(f, ": it has {bytes} bytes"),
-            Cause::UnsupportedAlgorithm { found } => write!(f, ": found {found}"),
-            Cause::UntrustedIssuer {
-                found,
-                expected,
-                hint,
-            } => {
-                write!(f, ": found {found}, expected {expected}")?;
-                f.write_str(match hint {
-                    Some(IssuerHint::WalletName) => {
-                        "; this looks like a wallet login from SDK v1 to v10, \
-                         which needs VerifierBuilder::allow_wallet_logins"
-                    }
-                    Some(IssuerHint::LeftOut) => {
-                        "; this Web3Auth issuer is left out by without_issuer, \
-                         or by a verification key, which does not cover external wallets"
-                    }
-                    None => "",
-                })
-            }
-            Cause::WrongAudience { found, expected } => {
-                write!(f, ": found audience {found}, expected {expected}")
-            }
-            Cause::Expired { ago } => write!(f, ": {} s ago", ago.as_secs()),
-            Cause::TooOld { age, limit } => write!(
-                f,
-                ": issued {} s ago, and max_token_age is {} s",
-                age.as_secs(),
-                limit.as_secs()
-            ),
-            Cause::NotYetValid { ahead } => write!(
-                f,
-                ": it starts in {} s; check this server's clock",
-                ahead.as_secs()
-            ),
-            Cause::UnknownKey { kid } => write!(f, ": kid {kid}"),
-            Cause::KeysUnavailable { cause, .. } => write!(f, ": {cause}"),
-            Cause::MissingLayer => f.write_str(": add the layer after the routes that it guards"),
-            Cause::MissingToken
-            | Cause::AmbiguousToken
-            | Cause::BadSignature
-            | Cause::Forbidden => Ok(()),
-        }
+        write!(f, "{}{}", self.client_message(), self.0)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The error types, and what each refusal looks like on the wire.
 
 mod auth;
+mod cause;
 mod config;
 mod excerpt;
 mod fetch;
@@ -8,7 +9,7 @@ mod wallet;
 mod wire;
 
 pub use auth::AuthError;
-pub(crate) use auth::{Cause, IssuerHint};
+pub(crate) use cause::{Cause, IssuerHint, Mistake, SignatureHint};
 pub use config::ConfigError;
 pub(crate) use excerpt::Excerpt;
 pub use fetch::FetchError;

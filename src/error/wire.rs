@@ -59,10 +59,30 @@ const UNAUTHENTICATED: u16 = 16;
 table! {
     MISSING_TOKEN: "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
         "the request has no identity token";
+    TOKEN_WITHOUT_BEARER: "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
+        "the Authorization header must be the word Bearer, a space, and then the token";
     AMBIGUOUS_TOKEN: "ambiguous_token", BAD_REQUEST, UNAUTHENTICATED, "invalid_request",
         "the request has more than one token";
     PLACEHOLDER_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the front end sent no token, only a JavaScript placeholder";
+    UNEXPANDED_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the client sent a variable's name and not its value";
+    QUOTED_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token is in quotes or brackets; send it without them";
+    TOKEN_IN_JSON: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token is inside a JSON object; send only its idToken";
+    DOUBLED_BEARER: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token has one Bearer too many in front of it";
+    PERCENT_ENCODED_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token is percent-encoded; send it as it is";
+    SPACED_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token has a space or a line break in it";
+    TOKEN_AMID_TEXT: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token has other text before or after it";
+    ACCESS_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "this is an access token; send the identity token";
+    OTHER_KIND_OF_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "this is another kind of token; send the identity token";
     MALFORMED_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token is not a well-formed identity token";
     TOKEN_TOO_LARGE: "token_too_large", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
@@ -81,6 +101,8 @@ table! {
         "the token is not valid yet";
     UNKNOWN_KEY: "unknown_key", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token names a key that its issuer does not publish";
+    UNREADABLE_KEY: "unknown_key", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token names a key that this server cannot use";
     BAD_SIGNATURE: "bad_signature", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token's signature does not verify";
     FORBIDDEN: "forbidden", FORBIDDEN, PERMISSION_DENIED, "insufficient_scope",

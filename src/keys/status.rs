@@ -1,9 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::Instant;
-
-use super::KeySource;
-use crate::{FetchError, Issuer};
+use super::{fresh::Report, source::KeySource};
+use crate::{error::FetchError, issuer::Issuer};
 
 /// The state of one issuer's keys when [`Verifier::status`](crate::Verifier::status) was called.
 #[derive(Clone, Debug)]
@@ -12,6 +10,7 @@ pub struct KeyStatus {
     issuer_name: Arc<str>,
     is_ready: bool,
     key_ids: Vec<String>,
+    passed_over: Vec<String>,
     age: Option<Duration>,
     last_error: Option<FetchError>,
 }
@@ -37,6 +36,12 @@ impl KeyStatus {
         &self.key_ids
     }
 
+    /// One sentence for each entry of the key set that cannot be used, with its `kid` and the
+    /// reason. The wording may change.
+    pub fn passed_over(&self) -> &[String] {
+        &self.passed_over
+    }
+
     /// The time since the last good fetch. `None` before it, and for a verification key.
     pub fn age(&self) -> Option<Duration> {
         self.age
@@ -48,22 +53,24 @@ impl KeyStatus {
     }
 
     pub(crate) fn new(issuer: Issuer, issuer_name: Arc<str>, source: &KeySource) -> Self {
-        let (is_ready, key_ids, age, last_error) = match source {
-            KeySource::Fixed(keys) => (true, keys.ids(), None, None),
-            KeySource::Remote(remote) => {
-                let (schedule, now) = (&remote.0.lock().schedule, Instant::now());
-                let age = schedule.fetched_at.map(|at| now.duration_since(at));
-                let failure = schedule.failure.clone();
-                (schedule.is_usable(now), schedule.keys.ids(), age, failure)
-            }
+        let report = match source {
+            KeySource::Fetched(fresh) => fresh.report(),
+            KeySource::Fixed(keys) => Report {
+                keys: keys.clone(),
+                is_ready: true,
+                age: None,
+                failure: None,
+            },
         };
+        let passed_over = report.keys.passed_over.iter();
         Self {
             issuer,
             issuer_name,
-            is_ready,
-            key_ids,
-            age,
-            last_error,
+            is_ready: report.is_ready,
+            key_ids: report.keys.ids(),
+            passed_over: passed_over.map(ToString::to_string).collect(),
+            age: report.age,
+            last_error: report.failure,
         }
     }
 }

@@ -1,7 +1,6 @@
 use std::{
     fmt,
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -10,10 +9,10 @@ use http::{Request, Response, header, request::Parts};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::{
-    ResponseBody,
-    gate::{Gate, PendingVerdict},
-};
+use super::body::ResponseBody;
+
+/// The request's head, ready for the inner service, or its refusal.
+pub(super) type Admission = Result<Parts, Response<Bytes>>;
 
 /// The response future of [`Web3Auth`](crate::Web3Auth).
 #[pin_project]
@@ -32,16 +31,14 @@ enum State<F, S, B> {
     Preflight(#[pin] F),
     // The other arms are boxed, so that they do not make every future larger to move.
     Refused(Box<Response<Bytes>>),
-    Waiting(Box<Waiting<S, B>>),
+    Deciding(Pin<Box<dyn Future<Output = Admission> + Send>>, Box<(S, B)>),
+    Readying(Box<(S, Request<B>)>),
     Done,
 }
 
-struct Waiting<S, B> {
-    verdict: PendingVerdict,
-    gate: Arc<Gate>,
-    readied: S,
-    head: Parts,
-    body: B,
+/// Gives back what `poll_ready` reserved, which belongs to that very instance and to no clone.
+pub(super) fn release_slot<S: Clone>(service: &mut S) {
+    *service = service.clone();
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
@@ -60,20 +57,17 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state }
     }
 
+    /// Holds no slot of `inner` while it waits, and waits for one anew once it is admitted.
     pub(super) fn waiting(
-        verdict: PendingVerdict,
-        gate: Arc<Gate>,
-        readied: S,
-        head: Parts,
+        admission: impl Future<Output = Admission> + Send + 'static,
+        inner: &mut S,
         body: B,
-    ) -> Self {
-        let state = State::Waiting(Box::new(Waiting {
-            verdict,
-            gate,
-            readied,
-            head,
-            body,
-        }));
+    ) -> Self
+    where
+        S: Clone,
+    {
+        release_slot(inner);
+        let state = State::Deciding(Box::pin(admission), Box::new((inner.clone(), body)));
         Self { state }
     }
 }
@@ -87,33 +81,36 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.project().state;
         loop {
-            let verdict = match state.as_mut().project() {
+            let admission = match state.as_mut().project() {
                 StateProjection::Passed(future) => {
                     return future.poll(cx).map_ok(|r| r.map(ResponseBody::inner));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
-                StateProjection::Waiting(waiting) => {
-                    Some(ready!(waiting.verdict.as_mut().poll(cx)))
+                StateProjection::Deciding(admission, _) => {
+                    Some(ready!(admission.as_mut().poll(cx)))
+                }
+                StateProjection::Readying(waiting) => {
+                    ready!(waiting.0.poll_ready(cx))?;
+                    None
                 }
                 StateProjection::Refused(_) | StateProjection::Done => None,
             };
-            match (state.as_mut().project_replace(State::Done), verdict) {
+            let next = match (state.as_mut().project_replace(State::Done), admission) {
                 (OwnedState::Refused(response), _) => {
                     return Poll::Ready(Ok(response.map(ResponseBody::refusal)));
                 }
-                (OwnedState::Waiting(mut waiting), Some(verdict)) => {
-                    state.set(match waiting.gate.admit(verdict, &mut waiting.head) {
-                        Ok(()) => {
-                            let request = Request::from_parts(waiting.head, waiting.body);
-                            State::Passed(waiting.readied.call(request))
-                        }
-                        Err(error) => {
-                            State::Refused(waiting.gate.refuse(error, &waiting.head).into())
-                        }
-                    });
+                (_, Some(Err(response))) => State::Refused(Box::new(response)),
+                (OwnedState::Deciding(_, waiting), Some(Ok(head))) => {
+                    let (inner, body) = *waiting;
+                    State::Readying(Box::new((inner, Request::from_parts(head, body))))
+                }
+                (OwnedState::Readying(waiting), _) => {
+                    let (mut inner, request) = *waiting;
+                    State::Passed(inner.call(request))
                 }
                 _ => panic!("ResponseFuture polled after completion"),
-            }
+            };
+            state.set(next);
         }
     }
 }

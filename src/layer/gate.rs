@@ -1,29 +1,28 @@
 //! The decision about one request, from its head alone.
 
-use std::{borrow::Cow, pin::Pin, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Response, request::Parts};
 
 use super::{
-    place::{self, Place},
+    future::Admission,
     refusal::{self, RefusalHook},
+    search::{self, SourceKind},
 };
 use crate::{
-    AuthError, IdentityClaims, Verifier,
-    error::Cause,
-    keys::{Patience, Progress},
+    claims::IdentityClaims,
+    error::{AuthError, Cause},
     telemetry,
+    verifier::{Check, PendingVerdict, Verdict, Verifier},
 };
 
 type Policy = Arc<dyn Fn(&IdentityClaims, &Parts) -> bool + Send + Sync>;
-type Verdict = Result<IdentityClaims, AuthError>;
-pub(super) type PendingVerdict = Pin<Box<dyn Future<Output = Verdict> + Send>>;
 
 #[derive(Clone)]
 pub(super) struct Gate {
     pub(super) verifier: Verifier,
-    pub(super) places: Vec<Place>,
+    pub(super) sources: Vec<SourceKind>,
     pub(super) is_optional: bool,
     pub(super) removes_token: bool,
     pub(super) policies: Vec<Policy>,
@@ -64,7 +63,7 @@ impl Gate {
     pub(super) fn new(verifier: Verifier) -> Self {
         Self {
             verifier,
-            places: vec![Place::Authorization],
+            sources: vec![SourceKind::Authorization],
             is_optional: false,
             removes_token: false,
             policies: Vec::new(),
@@ -73,16 +72,16 @@ impl Gate {
     }
 
     pub(super) fn decide(&self, request: &mut Parts) -> Decision {
-        let verdict = match place::find_token(&self.places, request) {
-            Ok(Some(token)) => match self.verifier.check(&token, Patience::MayWait) {
-                Progress::Ready(verdict) => verdict.map_err(|e| place::refine_error(e, &token)),
-                waiting => return Decision::Wait(self.verify_later(waiting, token)),
+        let verdict = match search::find_token(&self.sources, request) {
+            Ok(Some(token)) => match self.check(&token) {
+                Check::Decided(verdict) => verdict,
+                Check::Waiting(verdict) => return Decision::Wait(verdict),
             },
             Ok(None) if self.is_optional => {
                 self.admit_anonymous(request);
                 return Decision::Pass;
             }
-            Ok(None) => Err(Cause::MissingToken.into()),
+            Ok(None) => Err(search::explain_absence(&self.sources, request)),
             Err(error) => Err(error),
         };
         match self.admit(verdict, request) {
@@ -91,8 +90,30 @@ impl Gate {
         }
     }
 
+    pub(super) async fn admit_later(
+        self: Arc<Self>,
+        verdict: PendingVerdict,
+        mut request: Parts,
+    ) -> Admission {
+        match self.admit(verdict.await, &mut request) {
+            Ok(()) => Ok(request),
+            Err(error) => Err(self.refuse(error, &request)),
+        }
+    }
+
+    fn check(&self, text: &[u8]) -> Check {
+        match self.verifier.check(text) {
+            Check::Decided(Err(cause)) if cause.is_about_form() => match search::unfold(text) {
+                Some(token) if token != text => self.verifier.check(token),
+                Some(_) => Check::Decided(Err(cause)),
+                None => Check::Decided(Err(Cause::AmbiguousToken)),
+            },
+            check => check,
+        }
+    }
+
     /// Applies the policies, and readies the request for the inner service.
-    pub(super) fn admit(&self, verdict: Verdict, request: &mut Parts) -> Result<(), AuthError> {
+    fn admit(&self, verdict: Verdict, request: &mut Parts) -> Result<(), AuthError> {
         let claims = verdict?;
         if !self.policies.iter().all(|allows| allows(&claims, request)) {
             return Err(Cause::Forbidden.into());
@@ -110,7 +131,7 @@ impl Gate {
 
     /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
     pub(super) fn admit_preflight(&self, request: &mut Parts) {
-        drop(place::find_token(&self.places, request));
+        drop(search::find_token(&self.sources, request));
         self.admit_anonymous(request);
     }
 
@@ -124,15 +145,9 @@ impl Gate {
 
     fn remove_token_if_asked(&self, request: &mut Parts) {
         if self.removes_token {
-            for place in &self.places {
-                place.remove_token(request);
+            for source in &self.sources {
+                source.remove_token(request);
             }
         }
-    }
-
-    #[cold]
-    fn verify_later(&self, waiting: Progress<Verdict>, token: Cow<'_, [u8]>) -> PendingVerdict {
-        let (verifier, token) = (self.verifier.clone(), token.into_owned());
-        Box::pin(waiting.settle(move |patience| verifier.check(&token, patience)))
     }
 }

@@ -4,8 +4,12 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
 
-use super::{AllowPreflightLayer, TokenSource, Web3Auth, gate::Gate};
-use crate::{AuthError, ConfigError, IdentityClaims, Verifier, VerifierBuilder};
+use super::{gate::Gate, preflight::AllowPreflightLayer, service::Web3Auth, source::TokenSource};
+use crate::{
+    claims::IdentityClaims,
+    error::{AuthError, ConfigError},
+    verifier::{Verifier, VerifierBuilder},
+};
 
 /// Lets a request through only with a valid Web3Auth identity token, and puts the token's
 /// [`IdentityClaims`] in its extensions.
@@ -59,15 +63,16 @@ impl Web3AuthLayer {
     /// Looks for the token in these places, and in no other. The default is
     /// [`TokenSource::authorization`] alone.
     ///
-    /// A request with more than one token among them is refused as `ambiguous_token`.
+    /// The same token may be in several. A request with different ones is refused as
+    /// `ambiguous_token`.
     pub fn token_sources(self, sources: impl IntoIterator<Item = TokenSource>) -> Self {
         let mut distinct = Vec::new();
-        for TokenSource(place) in sources {
-            if !distinct.contains(&place) {
-                distinct.push(place);
+        for TokenSource(source) in sources {
+            if !distinct.contains(&source) {
+                distinct.push(source);
             }
         }
-        self.with(|gate| gate.places = distinct)
+        self.with(|gate| gate.sources = distinct)
     }
 
     /// Takes the token out of the request before the inner service sees it, as a proxy should.
@@ -155,7 +160,7 @@ impl fmt::Debug for Web3AuthLayer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Web3AuthLayer")
             .field("verifier", &self.0.verifier)
-            .field("token_sources", &self.0.places)
+            .field("token_sources", &self.0.sources)
             .field("optional", &self.0.is_optional)
             .finish_non_exhaustive()
     }

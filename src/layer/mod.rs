@@ -5,9 +5,9 @@ mod future;
 mod gate;
 #[allow(clippy::module_inception)]
 mod layer;
-mod place;
 mod preflight;
 mod refusal;
+mod search;
 mod service;
 mod source;
 

@@ -8,7 +8,7 @@ use http_body::Body;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{ResponseBody, ResponseFuture, Web3Auth, Web3AuthLayer};
+use super::{body::ResponseBody, future::ResponseFuture, layer::Web3AuthLayer, service::Web3Auth};
 
 /// A [`Web3AuthLayer`] that lets CORS preflights through, from
 /// [`allow_preflight`](Web3AuthLayer::allow_preflight).

@@ -8,14 +8,15 @@ use http::{Request, Response};
 use tower_service::Service;
 
 use super::{
-    ResponseBody, ResponseFuture,
+    body::ResponseBody,
+    future::{ResponseFuture, release_slot},
     gate::{Decision, Gate},
 };
 
 /// The service that [`Web3AuthLayer`](crate::Web3AuthLayer) makes.
 ///
 /// It is ready when the inner service is. The inner service must be `Clone`, so that a request that
-/// waits for keys can take it along; put one that is not behind `tower::buffer::Buffer`.
+/// waits can take a clone along; put one that is not behind `tower::buffer::Buffer`.
 #[derive(Clone)]
 pub struct Web3Auth<S> {
     pub(super) inner: S,
@@ -25,15 +26,6 @@ pub struct Web3Auth<S> {
 impl<S> Web3Auth<S> {
     pub(super) fn new(inner: S, gate: Arc<Gate>) -> Self {
         Self { inner, gate }
-    }
-
-    /// What `poll_ready` reserved belongs to this very instance, and a clone has none of it.
-    fn take_readied(&mut self) -> S
-    where
-        S: Clone,
-    {
-        let fresh = self.inner.clone();
-        std::mem::replace(&mut self.inner, fresh)
     }
 }
 
@@ -57,12 +49,12 @@ where
             }
             Decision::Refuse(error) => {
                 // Otherwise an idle connection would keep the slot that its refused request reserved.
-                drop(self.take_readied());
+                release_slot(&mut self.inner);
                 ResponseFuture::refused(self.gate.refuse(error, &head))
             }
             Decision::Wait(verdict) => {
-                let gate = Arc::clone(&self.gate);
-                ResponseFuture::waiting(verdict, gate, self.take_readied(), head, body)
+                let admission = Arc::clone(&self.gate).admit_later(verdict, head);
+                ResponseFuture::waiting(admission, &mut self.inner, body)
             }
         }
     }

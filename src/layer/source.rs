@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use http::{HeaderName, header, request::Parts};
 
-use super::place::{Finder, Place};
+use super::search::{Finder, SourceKind};
 
 /// A place where the layer looks for the token.
 ///
@@ -16,12 +16,12 @@ use super::place::{Finder, Place};
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct TokenSource(pub(super) Place);
+pub struct TokenSource(pub(super) SourceKind);
 
 impl TokenSource {
     /// `Authorization: Bearer <token>`, which is also gRPC's `authorization` metadata. The default.
     pub fn authorization() -> Self {
-        Self(Place::Authorization)
+        Self(SourceKind::Authorization)
     }
 
     /// Another header, holding the token with or without `Bearer `.
@@ -31,7 +31,7 @@ impl TokenSource {
     pub fn header(name: HeaderName) -> Self {
         match name {
             header::AUTHORIZATION => Self::authorization(),
-            name => Self(Place::Header(name)),
+            name => Self(SourceKind::Header(name)),
         }
     }
 
@@ -40,7 +40,7 @@ impl TokenSource {
     /// **Risk:** browsers attach cookies to requests that other sites start, WebSockets included.
     /// Set `SameSite`, `Secure` and `HttpOnly`, use a `__Host-` name, and check `Origin`.
     pub fn cookie(name: impl AsRef<str>) -> Self {
-        Self(Place::Cookie(name.as_ref().into()))
+        Self(SourceKind::Cookie(name.as_ref().into()))
     }
 
     /// The query parameter with this name.
@@ -49,7 +49,7 @@ impl TokenSource {
     /// sensitive. Use it last, with [`remove_token`](crate::Web3AuthLayer::remove_token), and
     /// answer with `Cache-Control: private`.
     pub fn query(name: impl AsRef<str>) -> Self {
-        Self(Place::Query(name.as_ref().into()))
+        Self(SourceKind::Query(name.as_ref().into()))
     }
 
     /// The WebSocket subprotocol that is `prefix` followed by the token, since a browser cannot set
@@ -59,7 +59,7 @@ impl TokenSource {
     ///
     /// **Risk:** proxies may log the header, and the socket outlives the token unless you close it.
     pub fn websocket_protocol(prefix: impl AsRef<str>) -> Self {
-        Self(Place::WebSocketProtocol(prefix.as_ref().into()))
+        Self(SourceKind::WebSocketProtocol(prefix.as_ref().into()))
     }
 
     /// Whatever `find` returns.
@@ -67,6 +67,6 @@ impl TokenSource {
     /// **Risk:** the layer cannot know where the token was, so it neither marks it sensitive nor
     /// removes it. `find` may change the request to do so.
     pub fn custom(find: impl Fn(&mut Parts) -> Option<String> + Send + Sync + 'static) -> Self {
-        Self(Place::Custom(Finder(Arc::new(find))))
+        Self(SourceKind::Custom(Finder(Arc::new(find))))
     }
 }

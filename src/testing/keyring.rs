@@ -10,7 +10,7 @@ use p256::{
 };
 use serde_json::{Value, json};
 
-use crate::Issuer;
+use crate::issuer::Issuer;
 
 /// Social and v11 tokens share a key, since one verification key covers both. External wallets have
 /// their own.

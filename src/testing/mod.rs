@@ -28,10 +28,13 @@ mod wallets;
 use std::{fmt, io, sync::Arc, time::Duration};
 
 use keyring::Keyring;
-pub(crate) use server::KeyServer;
+use server::KeyServer;
 pub use token::TestToken;
 
-use crate::{Issuer, Verifier, VerifierBuilder, issuer::VENDOR_ISSUERS};
+use crate::{
+    issuer::{Issuer, VENDOR_ISSUERS},
+    verifier::{Verifier, VerifierBuilder},
+};
 
 const CLIENT_ID: &str = "local-test-client-id";
 
@@ -72,7 +75,7 @@ impl LocalIssuer {
     /// can be, so that a test need not wait between rotations.
     pub fn builder(&self) -> VerifierBuilder {
         let mut builder = Verifier::builder(CLIENT_ID).refetch_cooldown(Duration::from_nanos(1));
-        builder.key_server = Some(Arc::clone(&self.server));
+        builder.companion = Some(self.server.clone());
         VENDOR_ISSUERS.iter().fold(builder, |builder, vendor| {
             builder.jwks_url(vendor.issuer, self.jwks_url(vendor.issuer))
         })

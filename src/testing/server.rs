@@ -14,12 +14,12 @@ use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, runtime, task::AbortHandle};
 
 use super::keyring::{KeyFamily, Keyring};
-use crate::Issuer;
+use crate::issuer::Issuer;
 
 const IDENTITY_PATH: &str = "/jwks";
 const WALLET_PATH: &str = "/external/jwks";
 
-pub(crate) struct KeyServer {
+pub(super) struct KeyServer {
     address: SocketAddr,
     task: AbortHandle,
 }

@@ -13,7 +13,10 @@ use super::{
     keyring::SigningKey,
     wallets::{APP_KEY, THRESHOLD_KEY, TestWallet},
 };
-use crate::{EvmAddress, Issuer, SolanaAddress};
+use crate::{
+    claims::{EvmAddress, SolanaAddress},
+    issuer::Issuer,
+};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 

@@ -8,16 +8,23 @@ use super::{
     rules::{Names, Rules, TrustedIssuer, WalletLogins},
 };
 use crate::{
-    ConfigError, Issuer,
-    issuer::{VENDOR_ISSUERS, VendorIssuer},
-    keys::{self, Fetcher, HttpClient, JwksUrl, KeySet, KeySource, RemoteKeys, Timing},
+    crypto,
+    error::ConfigError,
+    issuer::{Issuer, VENDOR_ISSUERS, VendorIssuer},
+    keys::{
+        fetch::{Fetcher, client::HttpClient, url::JwksUrl},
+        fresh::{FreshKeys, timing::Timing},
+        read::{key::KeySet, pasted::read_verification_key},
+        source::KeySource,
+    },
+    telemetry,
 };
 
 /// Longer durations are cut to this, so that adding one to an `Instant` cannot overflow.
 const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 pub(super) fn verifier(settings: VerifierBuilder) -> Result<Verifier, ConfigError> {
-    if !keys::has_provider() {
+    if !crypto::HAS_PROVIDER {
         let problem = "enable `aws-lc-rs` or `ring` on tower-web3auth, to check signatures";
         return Err(ConfigError::new("features", problem));
     }
@@ -41,8 +48,7 @@ pub(super) fn verifier(settings: VerifierBuilder) -> Result<Verifier, ConfigErro
     Ok(Verifier(Arc::new(Inner {
         rules,
         cache: TokenCache::new(settings.cache_bytes),
-        #[cfg(feature = "testing")]
-        _key_server: settings.key_server,
+        _companion: settings.companion,
     })))
 }
 
@@ -85,17 +91,21 @@ fn offline_issuers(
         let problem = "needs fetched keys, and with a verification key nothing is fetched";
         return Err(ConfigError::new("trust_issuer", problem));
     }
-    let mut keys = Vec::new();
+    let (mut keys, mut passed_over) = (Vec::new(), Vec::new());
     for (setting, text) in &settings.verification_keys {
-        let read = keys::read_verification_key(text);
-        keys.extend(read.map_err(|flaw| ConfigError::new(setting, flaw))?);
+        let read = read_verification_key(text).map_err(|flaw| ConfigError::new(setting, flaw))?;
+        for entry in &read.passed_over {
+            telemetry::key_passed_over(setting, entry);
+        }
+        keys.extend(read.keys);
+        passed_over.extend(read.passed_over);
     }
-    let keys = KeySource::Fixed(KeySet::from_iter(keys));
+    let keys = KeySet::new(keys, passed_over);
     let covered = vendors.filter(|v| matches!(v.issuer, Issuer::Social | Issuer::Unified));
     let trust = |vendor: &VendorIssuer| TrustedIssuer {
         issuer: vendor.issuer,
         name: vendor.name.into(),
-        keys: keys.clone(),
+        keys: KeySource::Fixed(keys.clone()),
     };
     Ok(covered.map(trust).collect())
 }
@@ -113,8 +123,8 @@ fn fetching_issuers(
             client: client.clone(),
         };
         let name: Arc<str> = name.into();
-        let keys = RemoteKeys::new(Arc::clone(&name), fetcher, timing);
-        let keys = KeySource::Remote(Arc::new(keys));
+        let keys = FreshKeys::new(Arc::clone(&name), fetcher, timing, settings.clock.clone());
+        let keys = KeySource::Fetched(keys);
         Ok(TrustedIssuer { issuer, name, keys })
     };
     let mut issuers = Vec::new();
@@ -149,8 +159,11 @@ fn http_client(settings: &VerifierBuilder, timing: Timing) -> Result<HttpClient,
         )),
         Some(client) => Ok(client.clone()),
         #[cfg(feature = "fetch")]
-        None => keys::read_root_certificates(&settings.root_certificates)
-            .map(|roots| keys::built_in_client(roots, timing.fetch_timeout)),
+        None => {
+            use crate::keys::fetch::built_in;
+            let roots = built_in::read_root_certificates(&settings.root_certificates)?;
+            Ok(built_in::client(roots, timing.fetch_timeout))
+        }
         #[cfg(not(feature = "fetch"))]
         None => Err(ConfigError::new(
             "features",
@@ -167,7 +180,7 @@ fn wallet_logins(
         return Ok(None);
     }
     let error = |problem| ConfigError::new("allow_wallet_logins", problem);
-    let external = issuers.iter().find(|t| t.issuer == Issuer::External).ok_or(error(
+    let signer = issuers.iter().position(|t| t.issuer == Issuer::External).ok_or(error(
         "needs the keys of Issuer::External, which without_issuer or a verification key leaves out",
     ))?;
     // Browsers report host names in lower case.
@@ -186,7 +199,7 @@ fn wallet_logins(
     }
     Ok(Some(WalletLogins {
         hosts: Names::new(hosts),
-        keys: external.keys.clone(),
+        signer,
     }))
 }
 

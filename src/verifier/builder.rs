@@ -11,8 +11,8 @@ use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
-use super::{Verifier, rules::Clock};
-use crate::{ConfigError, Issuer, keys::HttpClient};
+use super::Verifier;
+use crate::{clock::Clock, error::ConfigError, issuer::Issuer, keys::fetch::client::HttpClient};
 
 /// The settings of a [`Verifier`]. Mistakes are reported by [`build`](Self::build).
 ///
@@ -48,8 +48,8 @@ pub struct VerifierBuilder {
     pub(super) insecure_http: bool,
     pub(super) root_certificates: Vec<String>,
     pub(super) http_client: Option<HttpClient>,
-    #[cfg(feature = "testing")]
-    pub(crate) key_server: Option<Arc<crate::testing::KeyServer>>,
+    /// Something that must live as long as the verifier, such as the server of its keys.
+    pub(crate) companion: Option<Arc<dyn Send + Sync>>,
 }
 
 impl VerifierBuilder {
@@ -62,7 +62,7 @@ impl VerifierBuilder {
             verification_keys: Vec::new(),
             wallet_login_hosts: Vec::new(),
             threshold_keys: false,
-            clock: Arc::new(SystemTime::now),
+            clock: Clock::new(SystemTime::now),
             clock_skew: Duration::from_secs(30),
             max_token_age: None,
             refresh_interval: None,
@@ -73,8 +73,7 @@ impl VerifierBuilder {
             insecure_http: false,
             root_certificates: Vec::new(),
             http_client: None,
-            #[cfg(feature = "testing")]
-            key_server: None,
+            companion: None,
         }
     }
 
@@ -113,10 +112,13 @@ impl VerifierBuilder {
 
     /// Verifies offline with the dashboard's verification key. Repeat it to hold several.
     ///
-    /// The key vouches for [`Issuer::Social`] and [`Issuer::Unified`], whatever the token's `kid`.
-    /// Nothing is fetched, so other issuers are not trusted, the settings for fetching are unused,
-    /// and a rotation needs a new verifier. The text may be PEM (with any line ends, literal `\n`,
-    /// or in quotes), bare base64, a JWK or a JWKS.
+    /// The key is tried on [`Issuer::Social`] and [`Issuer::Unified`] tokens, whatever their `kid`,
+    /// but **the dashboard's key is known to sign only the first kind**, so do not use it with SDK
+    /// v11. Nothing is fetched, so other issuers are not trusted, the settings for fetching are
+    /// unused, and a rotation needs a new verifier.
+    ///
+    /// The text may be PEM, base64, hex, a JWK or a JWKS. It may be quoted, escaped, percent-encoded
+    /// or put into base64 once more.
     pub fn verification_key(mut self, text: impl AsRef<str>) -> Self {
         let key = ("verification_key", text.as_ref().to_owned());
         self.verification_keys.push(key);
@@ -143,9 +145,12 @@ impl VerifierBuilder {
         self
     }
 
-    /// The clock for token times, `SystemTime::now` by default. Keys age by Tokio's clock.
+    /// The clock for token times, `SystemTime::now` by default.
+    ///
+    /// Keys age by Tokio's clock. A jump ahead in this one is taken for a suspend, and makes their
+    /// refresh due.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
-        self.clock = Arc::new(now);
+        self.clock = Clock::new(now);
         self
     }
 
@@ -163,7 +168,8 @@ impl VerifierBuilder {
 
     /// The longest time between background fetches: 10 minutes by default.
     ///
-    /// The server's `max-age` shortens it, down to a minute, and so does half of `max_stale`.
+    /// The server's `max-age` shortens it, down to a minute, and so does half of `max_stale`. If no
+    /// fetch has finished for twice that period, requests wait for one.
     pub fn refresh_interval(mut self, interval: Duration) -> Self {
         self.refresh_interval = Some(interval);
         self

@@ -8,10 +8,7 @@ use std::{
 use crossbeam_utils::sync::ShardedLock;
 use quick_cache::{DefaultHashBuilder, Weighter, unsync::Cache};
 
-use crate::{
-    IdentityClaims,
-    keys::{Key, KeySource},
-};
+use crate::{claims::IdentityClaims, keys::read::key::Key};
 
 const MAX_SHARDS: usize = 16;
 const MIN_SHARD_BYTES: usize = 256 * 1024;
@@ -39,7 +36,7 @@ struct Entry {
     /// The claims hold it too. Here it can be read while they are still on their way from memory.
     token: Arc<[u8]>,
     key: Arc<Key>,
-    source: KeySource,
+    signer: usize,
     bytes: u64,
 }
 
@@ -67,21 +64,25 @@ impl TokenCache {
     /// Asking on each hit, and not clearing at each swap, leaves no window in which a verification
     /// that began before the swap could put a withdrawn key's token back. Such an entry can never
     /// hit, and is evicted in its turn.
-    pub(super) fn get(&self, token: &[u8]) -> Option<IdentityClaims> {
+    pub(super) fn get(
+        &self,
+        token: &[u8],
+        trusts: impl Fn(usize, &Arc<Key>) -> bool,
+    ) -> Option<IdentityClaims> {
         let (shard, locator) = self.locate(token);
         let entries = shard.read().unwrap_or_else(PoisonError::into_inner);
         let entry = entries.get(&locator)?;
-        (entry.source.trusts(&entry.key) && *entry.token == *token).then(|| entry.claims.clone())
+        (trusts(entry.signer, &entry.key) && *entry.token == *token).then(|| entry.claims.clone())
     }
 
-    pub(super) fn insert(&self, claims: &IdentityClaims, key: Arc<Key>, source: &KeySource) {
+    pub(super) fn insert(&self, claims: &IdentityClaims, key: Arc<Key>, signer: usize) {
         let blocks = claims.allocations().into_iter();
         let bytes: usize = blocks.map(|bytes| bytes + BYTES_PER_ALLOCATION).sum();
         let entry = Entry {
             token: Arc::clone(claims.token()),
             claims: claims.clone(),
             key,
-            source: source.clone(),
+            signer,
             bytes: bytes.max(MIN_ENTRY_BYTES) as u64,
         };
         let (shard, locator) = self.locate(claims.token());

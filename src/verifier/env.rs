@@ -3,7 +3,7 @@
 use std::env::{self, VarError};
 
 use super::{VerifierBuilder, assemble};
-use crate::ConfigError;
+use crate::error::ConfigError;
 
 const CLIENT_ID: &str = "WEB3AUTH_CLIENT_ID";
 const VERIFICATION_KEY: &str = "WEB3AUTH_VERIFICATION_KEY";
@@ -23,12 +23,15 @@ impl VerifierBuilder {
     pub fn from_env() -> Result<Self, ConfigError> {
         let unset = "is not set; copy the client id from the Web3Auth dashboard";
         let ids = read(CLIENT_ID)?.ok_or(ConfigError::new(CLIENT_ID, unset))?;
-        // Docker's `--env-file` keeps the quotes that a shell would remove.
-        let ids = ids.split(',').map(|id| id.trim().trim_matches(['"', '\'']));
-        let ids = ids.map(|id| assemble::client_id(CLIENT_ID, id));
-        let key = read(VERIFICATION_KEY)?.map(|text| (VERIFICATION_KEY, text));
+        let ids = ids.split(',').map(unquoted).filter(|id| !id.is_empty());
+        let mut ids: Vec<String> = ids.map(String::from).collect();
+        if ids.is_empty() {
+            ids.push(assemble::client_id(CLIENT_ID, "")?);
+        }
+        let key = read(VERIFICATION_KEY)?.filter(|text| !unquoted(text).is_empty());
+        let key = key.map(|text| (VERIFICATION_KEY, text));
         Ok(Self {
-            client_ids: ids.collect::<Result<_, _>>()?,
+            client_ids: ids,
             verification_keys: key.into_iter().collect(),
             ..Self::new("")
         })
@@ -41,4 +44,9 @@ fn read(name: &'static str) -> Result<Option<String>, ConfigError> {
         Err(VarError::NotPresent) => Ok(None),
         Err(VarError::NotUnicode(_)) => Err(ConfigError::new(name, "is not UTF-8")),
     }
+}
+
+/// Docker's `--env-file` keeps the quotes that a shell would remove.
+fn unquoted(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}'))
 }

@@ -1,24 +1,24 @@
-//! The checks in order, from a token's text to its claims.
+//! From a token's text to its claims, and the settings for that.
 
 mod assemble;
 mod builder;
 mod cache;
+mod check;
 mod env;
 mod rules;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
 
 pub use builder::VerifierBuilder;
 use cache::TokenCache;
+pub(crate) use check::{Check, PendingVerdict, Verdict};
 use rules::Rules;
 
 use crate::{
-    AuthError, FetchError, IdentityClaims, KeyStatus,
-    claims::ProfileDraft,
-    error::Cause,
-    keys::{Patience, Progress, RemoteKeys},
+    claims::IdentityClaims,
+    error::{AuthError, FetchError},
+    keys::{fresh::FreshKeys, status::KeyStatus},
     telemetry,
-    token::Token,
 };
 
 /// Verifies identity tokens, with or without the layer.
@@ -42,9 +42,7 @@ pub struct Verifier(Arc<Inner>);
 struct Inner {
     rules: Rules,
     cache: Option<TokenCache>,
-    /// The local issuer's server, which must outlive the verifiers that it hands out.
-    #[cfg(feature = "testing")]
-    _key_server: Option<Arc<crate::testing::KeyServer>>,
+    _companion: Option<Arc<dyn Send + Sync>>,
 }
 
 impl Verifier {
@@ -58,7 +56,8 @@ impl Verifier {
 
     /// Checks a token, given without its `Bearer ` prefix, and returns its claims.
     ///
-    /// It waits only if the token's key is not at hand. Cancelling it cancels no fetch.
+    /// It waits only if the token's key is not at hand, or its refresh is overdue. Cancelling it
+    /// cancels no fetch.
     ///
     /// # Errors
     ///
@@ -69,9 +68,12 @@ impl Verifier {
     ///
     /// As Tokio does, if it must wait on a runtime that was built without timers.
     pub async fn verify(&self, token: &str) -> Result<IdentityClaims, AuthError> {
-        let check = |patience| self.check(token.as_bytes(), patience);
-        let verdict = check(Patience::MayWait).settle(check).await;
+        let verdict = match self.check(token.as_bytes()) {
+            Check::Decided(verdict) => verdict,
+            Check::Waiting(verdict) => verdict.await,
+        };
         verdict
+            .map_err(AuthError::from)
             .inspect(|_| telemetry::accepted())
             .inspect_err(telemetry::refused)
     }
@@ -85,17 +87,19 @@ impl Verifier {
     ///
     /// The first issuer that has no usable keys. The others are warm all the same.
     pub async fn warm_up(&self) -> Result<(), FetchError> {
-        first_error(self.remote_keys().map(RemoteKeys::warm_up).collect()).await
+        let fetches = first_error(self.fetched_keys().map(FreshKeys::warm_up));
+        fetches.await
     }
 
     /// Fetches anew, whatever the cooldown, the keys of every issuer that a token or
-    /// [`warm_up`](Self::warm_up) has brought into use.
+    /// [`warm_up`](Self::warm_up) has brought into use. Caches on the way are asked to revalidate.
     ///
     /// # Errors
     ///
     /// The first fetch that fails. That issuer's last good keys stay.
     pub async fn refresh(&self) -> Result<(), FetchError> {
-        first_error(self.remote_keys().map(RemoteKeys::refresh).collect()).await
+        let fetches = first_error(self.fetched_keys().map(FreshKeys::refresh));
+        fetches.await
     }
 
     /// The state of each trusted issuer's keys. It fetches nothing.
@@ -106,58 +110,27 @@ impl Verifier {
             .collect()
     }
 
-    /// Decides without waiting whenever the keys are at hand.
-    pub(crate) fn check(
-        &self,
-        token: &[u8],
-        patience: Patience,
-    ) -> Progress<Result<IdentityClaims, AuthError>> {
-        let Inner { rules, cache, .. } = &*self.0;
-        match cache.as_ref().and_then(|cache| cache.get(token)) {
-            Some(claims) => Progress::Ready(rules.check_times(claims.times()).map(|()| claims)),
-            None => self
-                .check_in_full(token, patience)
-                .unwrap_or_else(|cause| Progress::Ready(Err(cause))),
-        }
-        .map(|verdict| verdict.map_err(AuthError::from))
-    }
-
-    /// Cheap checks come first, so an expired or foreign token costs no signature check or fetch.
-    #[inline(never)]
-    fn check_in_full(
-        &self,
-        text: &[u8],
-        patience: Patience,
-    ) -> Result<Progress<Result<IdentityClaims, Cause>>, Cause> {
-        let token = Token::parse(text)?;
-        let mut profile = ProfileDraft::default();
-        let registered = token.registered_claims(|name, json| profile.note(name, json))?;
-        let (grant, source) = self.0.rules.check(registered)?;
-        Ok(source.find_signer(&token, patience).map(|signer| {
-            let key = signer?;
-            let claims = IdentityClaims::new(grant, &profile, text);
-            if let Some(cache) = &self.0.cache {
-                cache.insert(&claims, key, source);
-            }
-            Ok(claims)
-        }))
-    }
-
-    fn remote_keys(&self) -> impl Iterator<Item = &RemoteKeys> {
+    fn fetched_keys(&self) -> impl Iterator<Item = &FreshKeys> {
         let issuers = self.0.rules.issuers.iter();
-        issuers.filter_map(|trusted| trusted.keys.remote())
+        issuers.filter_map(|trusted| trusted.keys.fetched())
     }
 }
 
-/// Each fetch starts when its future is made, so awaiting them in turn takes no longer.
-async fn first_error(
-    fetches: Vec<impl Future<Output = Result<(), FetchError>>>,
-) -> Result<(), FetchError> {
-    let mut outcome = Ok(());
-    for fetch in fetches {
-        outcome = outcome.and(fetch.await);
-    }
-    outcome
+/// Runs all of `fetches` side by side.
+fn first_error(
+    fetches: impl Iterator<Item = impl Future<Output = Result<(), FetchError>>>,
+) -> impl Future<Output = Result<(), FetchError>> {
+    let mut fetches: Vec<_> = fetches.map(|f| (Box::pin(f), Poll::Pending)).collect();
+    poll_fn(move |cx| {
+        for (fetch, outcome) in fetches.iter_mut().filter(|(_, o)| o.is_pending()) {
+            *outcome = fetch.as_mut().poll(cx);
+        }
+        let mut first = Ok(());
+        for (_, outcome) in &fetches {
+            first = first.and(std::task::ready!(outcome.clone()));
+        }
+        Poll::Ready(first)
+    })
 }
 
 impl fmt::Debug for Verifier {

@@ -6,17 +6,17 @@ use std::{
 };
 
 use crate::{
-    Issuer,
     claims::Grant,
+    clock::Clock,
     error::{Cause, Excerpt, IssuerHint},
-    issuer::VENDOR_ISSUERS,
-    keys::KeySource,
-    token::{RegisteredClaims, Times},
+    issuer::{Issuer, VENDOR_ISSUERS},
+    keys::source::KeySource,
+    token::{RegisteredClaims, Times, Token},
 };
 
 const MAX_WALLET_NAME_BYTES: usize = 64;
 
-pub(super) type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
+const SINGLE_FACTOR_AUTH: &str = "https://authjs.web3auth.io/jwks";
 
 pub(super) struct Rules {
     pub(super) issuers: Vec<TrustedIssuer>,
@@ -37,7 +37,8 @@ pub(super) struct TrustedIssuer {
 
 pub(super) struct WalletLogins {
     pub(super) hosts: Names,
-    pub(super) keys: KeySource,
+    /// Where in `issuers` the external issuer is, whose keys sign these too.
+    pub(super) signer: usize,
 }
 
 /// Accepted values, and how an error lists them.
@@ -62,9 +63,18 @@ impl Names {
 }
 
 impl Rules {
-    /// What the token would be good for, and the keys that must have signed it.
-    pub(super) fn check(&self, claims: RegisteredClaims<'_>) -> Result<(Grant, &KeySource), Cause> {
-        let (issuer, issuer_name, audiences, keys) = self.check_issuer(&claims.issuer)?;
+    /// What the token would be good for, and which of the `issuers` must have signed it.
+    pub(super) fn check(
+        &self,
+        token: &Token<'_>,
+        claims: RegisteredClaims<'_>,
+        now: SystemTime,
+    ) -> Result<(Grant, usize), Cause> {
+        let (issuer, issuer_name, audiences, signer) = self.check_issuer(&claims.issuer)?;
+        // The application knows what kind of token an issuer of its own gives out.
+        if issuer != Issuer::Custom {
+            token.check_kind()?;
+        }
         let is_named = |name: &&Arc<str>| claims.audiences.iter().any(|found| **found == ***name);
         let Some(audience) = audiences.names.iter().find(is_named) else {
             return Err(Cause::WrongAudience {
@@ -72,7 +82,7 @@ impl Rules {
                 expected: Arc::clone(&audiences.listed),
             });
         };
-        self.check_times(&claims.times)?;
+        self.check_times(&claims.times, now)?;
         let grant = Grant {
             issuer,
             issuer_name,
@@ -80,11 +90,10 @@ impl Rules {
             times: claims.times,
             threshold_keys: self.threshold_keys,
         };
-        Ok((grant, keys))
+        Ok((grant, signer))
     }
 
-    pub(super) fn check_times(&self, times: &Times) -> Result<(), Cause> {
-        let now = (self.clock)();
+    pub(super) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
         if now >= times.expires_at {
             let ago = now.duration_since(times.expires_at).unwrap_or_default();
             return Err(Cause::Expired { ago });
@@ -107,13 +116,14 @@ impl Rules {
         Ok(())
     }
 
-    fn check_issuer(&self, name: &str) -> Result<(Issuer, Arc<str>, &Names, &KeySource), Cause> {
-        if let Some(trusted) = self.issuers.iter().find(|trusted| *trusted.name == *name) {
+    fn check_issuer(&self, name: &str) -> Result<(Issuer, Arc<str>, &Names, usize), Cause> {
+        if let Some(index) = self.issuers.iter().position(|t| *t.name == *name) {
+            let trusted = &self.issuers[index];
             return Ok((
                 trusted.issuer,
                 Arc::clone(&trusted.name),
                 &self.client_ids,
-                &trusted.keys,
+                index,
             ));
         }
         let hint = match &self.wallet_logins {
@@ -122,11 +132,12 @@ impl Rules {
                     Issuer::WalletLogin,
                     name.into(),
                     &logins.hosts,
-                    &logins.keys,
+                    logins.signer,
                 ));
             }
             None if is_wallet_name(name) => Some(IssuerHint::WalletName),
             _ if VENDOR_ISSUERS.iter().any(|v| v.name == name) => Some(IssuerHint::LeftOut),
+            _ if name == SINGLE_FACTOR_AUTH => Some(IssuerHint::SingleFactorAuth),
             _ => None,
         };
         Err(Cause::UntrustedIssuer {

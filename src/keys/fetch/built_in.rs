@@ -1,22 +1,18 @@
 //! The built-in HTTP client: hyper over rustls, through a proxy if the environment names one.
 
 use std::{
-    env,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use bytes::Bytes;
-use http::{Request, Response, Uri, uri::Scheme};
+use http::{Request, Response, uri::Scheme};
 use http_body_util::Empty;
 use hyper_rustls::HttpsConnector;
 use hyper_util::{
-    client::{
-        legacy::{
-            Client,
-            connect::{Connect, HttpConnector, proxy::Tunnel},
-        },
-        proxy::matcher::{Intercept, Matcher},
+    client::legacy::{
+        Client,
+        connect::{Connect, HttpConnector},
     },
     rt::TokioExecutor,
 };
@@ -26,19 +22,20 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject as _},
 };
 
-use super::fetch::{BoxError, HttpClient, exchange};
-use crate::ConfigError;
+use super::{
+    client::{BoxError, HttpClient, exchange},
+    proxy::Proxy,
+};
+use crate::error::ConfigError;
 
-pub(crate) fn built_in_client(extra_roots: RootCertStore, fetch_timeout: Duration) -> HttpClient {
+pub(crate) fn client(extra_roots: RootCertStore, fetch_timeout: Duration) -> HttpClient {
     let transport = Arc::new(Transport {
         extra_roots,
         fetch_timeout,
         proxy: Proxy::from_env(),
-        tls: OnceLock::new(),
+        proven_tls: Mutex::default(),
     });
-    HttpClient(Arc::new(move |request| {
-        Box::pin(Arc::clone(&transport).send(request))
-    }))
+    HttpClient::from_fn(move |request| Box::pin(Arc::clone(&transport).send(request)))
 }
 
 pub(crate) fn read_root_certificates(pems: &[String]) -> Result<RootCertStore, ConfigError> {
@@ -65,7 +62,8 @@ struct Transport {
     extra_roots: RootCertStore,
     fetch_timeout: Duration,
     proxy: Proxy,
-    tls: OnceLock<Arc<ClientConfig>>,
+    /// Kept only from one answered fetch to the next, so that no lack of roots is kept for good.
+    proven_tls: Mutex<Option<Arc<ClientConfig>>>,
 }
 
 impl Transport {
@@ -77,24 +75,30 @@ impl Transport {
             return send_over(tcp, request).await;
         }
         tcp.enforce_http(false);
-        let tls = self.tls().await?;
-        let direct = HttpsConnector::from((tcp, Arc::clone(&tls)));
-        let Some(proxy) = self.proxy.for_url(request.uri())? else {
-            return send_over(direct, request).await;
+        let proven = self.proven_tls().clone();
+        let tls = match proven {
+            Some(tls) => tls,
+            None => self.read_tls().await?,
         };
-        let mut tunnel = Tunnel::new(proxy.uri().clone(), direct);
-        if let Some(credentials) = proxy.basic_auth() {
-            tunnel = tunnel.with_auth(credentials.clone());
-        }
-        send_over(HttpsConnector::from((tunnel, tls)), request).await
+        let direct = HttpsConnector::from((tcp, Arc::clone(&tls)));
+        let response = match self.proxy.tunnel_for(request.uri(), direct.clone())? {
+            Some(tunnel) => {
+                send_over(HttpsConnector::from((tunnel, Arc::clone(&tls))), request).await
+            }
+            None => send_over(direct, request).await,
+        };
+        *self.proven_tls() = response.is_ok().then_some(tls);
+        response
     }
 
-    /// Reads the system's roots on first use, since `build` does no I/O. A failure is not kept, so
-    /// roots that are installed later are found.
-    async fn tls(&self) -> Result<Arc<ClientConfig>, BoxError> {
-        if let Some(config) = self.tls.get() {
-            return Ok(Arc::clone(config));
-        }
+    fn proven_tls(&self) -> MutexGuard<'_, Option<Arc<ClientConfig>>> {
+        self.proven_tls
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Reads the system's roots here, since `build` does no I/O.
+    async fn read_tls(&self) -> Result<Arc<ClientConfig>, BoxError> {
         let system = tokio::task::spawn_blocking(rustls_native_certs::load_native_certs).await?;
         let mut roots = self.extra_roots.clone();
         roots.add_parsable_certificates(system.certs);
@@ -112,7 +116,7 @@ impl Transport {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_no_client_auth();
-        Ok(Arc::clone(self.tls.get_or_init(|| Arc::new(config))))
+        Ok(Arc::new(config))
     }
 }
 
@@ -140,43 +144,4 @@ fn provider() -> Option<CryptoProvider> {
     return Some(rustls::crypto::ring::default_provider());
     #[cfg(not(any(feature = "aws-lc-rs", feature = "ring")))]
     return None;
-}
-
-struct Proxy {
-    url: Option<String>,
-    exceptions: String,
-}
-
-impl Proxy {
-    fn from_env() -> Self {
-        let read = |name: &str| {
-            let values = [name.to_owned(), name.to_lowercase()].map(env::var);
-            let mut values = values.into_iter().flatten().map(|v| v.trim().to_owned());
-            values.find(|value| !value.is_empty())
-        };
-        Self {
-            url: read("HTTPS_PROXY"),
-            exceptions: read("NO_PROXY").unwrap_or_default(),
-        }
-    }
-
-    fn for_url(&self, target: &Uri) -> Result<Option<Intercept>, BoxError> {
-        let Some(url) = &self.url else {
-            return Ok(None);
-        };
-        // `Matcher` ignores a proxy that it cannot parse, which would send the fetch around it.
-        // Asking with a stand-in tells that case from an exception.
-        let exceptions = Matcher::builder().https("proxy").no(&self.exceptions);
-        // It also takes `*` to mean every name, but no IP address.
-        let excepts_all = self.exceptions.split(',').any(|host| host.trim() == "*");
-        if excepts_all || exceptions.build().intercept(target).is_none() {
-            return Ok(None);
-        }
-        match Matcher::builder().https(url).build().intercept(target) {
-            Some(proxy) if matches!(proxy.uri().scheme_str(), Some("http" | "https")) => {
-                Ok(Some(proxy))
-            }
-            _ => Err("HTTPS_PROXY is not an http:// or https:// URL".into()),
-        }
-    }
 }

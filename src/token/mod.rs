@@ -1,5 +1,7 @@
 //! Compact JWS parsing (RFC 7515 and 7519). Nothing here is trusted yet.
 
+pub(crate) mod mistakes;
+
 use std::{
     borrow::Cow,
     time::{Duration, SystemTime},
@@ -14,15 +16,14 @@ use crate::{
 
 pub(crate) const MAX_TOKEN_BYTES: usize = 16 * 1024;
 
-/// What JavaScript writes into a header when the token is not there yet, or is not a string.
-const PLACEHOLDERS: [&str; 4] = ["undefined", "null", "[object Promise]", "[object Object]"];
-
 /// The end of the year 9999, which every platform's `SystemTime` can hold.
 const LATEST_SECOND: f64 = 253_402_300_799.0;
 
 /// A token that has the shape of an ES256 JWS.
 pub(crate) struct Token<'a> {
     pub(crate) kid: Option<String>,
+    /// `typ`, if it declares some kind of JWT other than an identity token.
+    other_kind: Option<String>,
     pub(crate) payload: String,
     pub(crate) signed_bytes: &'a [u8],
     pub(crate) signature: Vec<u8>,
@@ -36,10 +37,30 @@ impl<'a> Token<'a> {
         if bytes.len() > MAX_TOKEN_BYTES {
             return Err(Cause::TooLarge { bytes: bytes.len() });
         }
+        Self::parse_parts(bytes).map_err(|cause| match cause {
+            Cause::Malformed { .. } => mistakes::explain(bytes).unwrap_or(cause),
+            _ => cause,
+        })
+    }
+
+    /// Refuses a token that declares itself another kind of JWT, as RFC 8725 section 3.11 advises.
+    pub(crate) fn check_kind(&self) -> Result<(), Cause> {
+        match self.other_kind.as_deref() {
+            None => Ok(()),
+            Some("at+jwt") => Err(Cause::AccessToken),
+            Some(kind) => Err(Cause::OtherKindOfToken {
+                found: Excerpt::new(kind),
+            }),
+        }
+    }
+
+    fn parse_parts(bytes: &'a [u8]) -> Result<Self, Cause> {
         let (signed_bytes, [header, payload, signature]) =
-            split(bytes).ok_or_else(|| explain_shape(bytes))?;
+            split(bytes).ok_or(malformed("the text", "is not three parts joined by dots"))?;
+        let (kid, other_kind) = read_header(&decode_text("the header", header)?)?;
         Ok(Self {
-            kid: read_header(&decode_text("the header", header)?)?,
+            kid,
+            other_kind,
             payload: decode_text("the payload", payload)?,
             signature: decode("the signature", signature)?,
             signed_bytes,
@@ -91,13 +112,6 @@ fn split(bytes: &[u8]) -> Option<(&[u8], [&[u8]; 3])> {
     ))
 }
 
-fn explain_shape(bytes: &[u8]) -> Cause {
-    match PLACEHOLDERS.iter().find(|word| word.as_bytes() == bytes) {
-        Some(word) => Cause::Placeholder(word),
-        None => malformed("the text", "is not three parts joined by dots"),
-    }
-}
-
 fn decode(part: &'static str, encoded: &[u8]) -> Result<Vec<u8>, Cause> {
     #[cfg(target_arch = "x86_64")]
     static ENGINE: std::sync::LazyLock<base64::engine::Simd> =
@@ -114,9 +128,10 @@ fn decode_text(part: &'static str, encoded: &[u8]) -> Result<String, Cause> {
     String::from_utf8(decode(part, encoded)?).map_err(|_| malformed(part, "is not UTF-8"))
 }
 
-/// Checks the header and returns its `kid`. Members that carry or point to keys are never read.
-fn read_header(header: &str) -> Result<Option<String>, Cause> {
-    let [alg, kid, crit] = json::members(header, ["alg", "kid", "crit"])
+/// Checks the header and returns its `kid` and any other kind that it declares. Members that carry
+/// or point to keys are never read.
+fn read_header(header: &str) -> Result<(Option<String>, Option<String>), Cause> {
+    let [alg, kid, crit, typ] = json::members(header, ["alg", "kid", "crit", "typ"])
         .ok_or(malformed("the header", "is not a JSON object"))?;
     let algorithm = required("`alg`", alg, json::string)?;
     if algorithm != "ES256" {
@@ -126,7 +141,19 @@ fn read_header(header: &str) -> Result<Option<String>, Cause> {
     if crit.json.is_some() {
         return Err(malformed("`crit`", "asks for an unsupported extension"));
     }
-    Ok(optional("`kid`", kid, json::string)?.map(Cow::into_owned))
+    let kid = optional("`kid`", kid, json::string)?.map(Cow::into_owned);
+    Ok((kid, typ.string().and_then(|typ| other_kind(&typ))))
+}
+
+/// A media type ignores case, and may leave out `application/` (RFC 7515 section 4.1.9).
+fn other_kind(typ: &str) -> Option<String> {
+    if !typ.contains('+') {
+        return None;
+    }
+    let typ = typ.split(';').next()?.trim().to_ascii_lowercase();
+    let kind = typ.strip_prefix("application/").unwrap_or(&typ);
+    let is_identity = matches!(kind, "id+jwt" | "id_token+jwt" | "id-token+jwt");
+    (kind.ends_with("+jwt") && !is_identity).then(|| kind.to_owned())
 }
 
 fn required<'a, T>(

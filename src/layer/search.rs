@@ -5,10 +5,13 @@ use std::{borrow::Cow, fmt, sync::Arc};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 use percent_encoding::percent_decode;
 
-use crate::{AuthError, error::Cause};
+use crate::{
+    error::{Cause, Mistake},
+    token::mistakes,
+};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Place {
+pub(super) enum SourceKind {
     Authorization,
     Header(HeaderName),
     Cookie(Box<str>),
@@ -17,65 +20,79 @@ pub(super) enum Place {
     Custom(Finder),
 }
 
-/// The request's one token. Marks every header that may hold it as sensitive.
+/// The request's one token, which may be in several places. Marks every header that may hold it as sensitive.
 pub(super) fn find_token<'a>(
-    places: &[Place],
+    sources: &[SourceKind],
     request: &'a mut Parts,
-) -> Result<Option<Cow<'a, [u8]>>, AuthError> {
-    let (mut found, mut count) = (None, 0);
-    let mut offer = |token: Cow<'a, [u8]>| {
-        if !token.is_empty() {
-            found = Some(token);
-            count += 1;
-        }
+) -> Result<Option<Cow<'a, [u8]>>, Cause> {
+    let (mut found, mut is_ambiguous) = (None::<Cow<'a, [u8]>>, false);
+    let mut offer = |token: Cow<'a, [u8]>| match &found {
+        _ if token.is_empty() => {}
+        None => found = Some(token),
+        Some(first) => is_ambiguous |= *first != token && unfold(first) != unfold(&token),
     };
-    for place in places {
-        if let Place::Custom(Finder(find)) = place {
+    for source in sources {
+        if let SourceKind::Custom(Finder(find)) = source {
             offer(find(request).unwrap_or_default().into_bytes().into());
         }
     }
-    for place in places {
-        if let Place::Query(name) = place {
+    for source in sources {
+        if let SourceKind::Query(name) = source {
             let pairs = request.uri.query().unwrap_or_default().split('&');
             let values = pairs.filter_map(|pair| parameter_value(pair, name));
             values.for_each(|value| offer(percent_decode(value.as_bytes()).into()));
         }
     }
     for (name, value) in &mut request.headers {
-        let mut here = places
+        let mut here = sources
             .iter()
-            .filter(|place| place.header() == Some(name))
+            .filter(|source| source.header() == Some(name))
             .peekable();
         if here.peek().is_some() {
             value.set_sensitive(true);
         }
-        for place in here {
-            place.for_each_item(value, |item| {
-                offer(place.token_in(item).unwrap_or_default().into())
+        for source in here {
+            source.for_each_item(value, |item| {
+                offer(source.token_in(item).unwrap_or_default().into())
             });
         }
     }
-    match count {
-        0 | 1 => Ok(found),
-        _ => Err(Cause::AmbiguousToken.into()),
+    if is_ambiguous {
+        return Err(Cause::AmbiguousToken);
     }
+    Ok(found)
 }
 
-/// A proxy may fold two headers into `Bearer a, Bearer b`. That never verifies, so only a refused
-/// token is searched for it.
-pub(super) fn refine_error(error: AuthError, token: &[u8]) -> AuthError {
-    let mut later_items = token.split(|&byte| byte == b',').skip(1);
-    if error.is_malformed() && later_items.any(|item| bearer_token(item.trim_ascii()).is_some()) {
-        return Cause::AmbiguousToken.into();
+/// The one token in `text`, or `None` if it has several.
+///
+/// A proxy may fold two headers into `Bearer a, Bearer b`. That never verifies, so a good token is
+/// not searched for it.
+pub(super) fn unfold(text: &[u8]) -> Option<&[u8]> {
+    let mut items = text.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+    let first = items.next().unwrap_or_default();
+    let repeats_first = |item| bearer_token(item).unwrap_or(item) == first;
+    if !first.is_empty() && items.clone().all(repeats_first) {
+        return Some(first);
     }
-    error
+    (!items.any(|item| bearer_token(item).is_some())).then_some(text)
+}
+
+/// Why [`find_token`] found none.
+pub(super) fn explain_absence(sources: &[SourceKind], request: &Parts) -> Cause {
+    let mut values = request.headers.get_all(header::AUTHORIZATION).iter();
+    if sources.contains(&SourceKind::Authorization)
+        && values.any(|value| mistakes::holds_a_token(value.as_bytes()))
+    {
+        return Cause::Mistake(Mistake::NoBearer);
+    }
+    Cause::MissingToken
 }
 
 static AUTHORIZATION: HeaderName = header::AUTHORIZATION;
 static COOKIE: HeaderName = header::COOKIE;
 static SEC_WEBSOCKET_PROTOCOL: HeaderName = header::SEC_WEBSOCKET_PROTOCOL;
 
-impl Place {
+impl SourceKind {
     pub(super) fn remove_token(&self, request: &mut Parts) {
         let Self::Query(name) = self else {
             return self.remove_from_headers(&mut request.headers);

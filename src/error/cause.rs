@@ -1,0 +1,199 @@
+//! The facts of each refusal: its row in the table of replies, and what a developer is told.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use super::{
+    Excerpt, FetchError,
+    wire::{self, Wire},
+};
+
+const WHERE_THE_TOKEN_IS: &str = "after the login, send the `idToken` of `await getAuthTokenInfo()` \
+                                  in SDK v11, or of `await getIdentityToken()` in v10";
+
+#[derive(Clone, Debug)]
+pub(crate) enum Cause {
+    MissingToken,
+    AmbiguousToken,
+    Placeholder(&'static str),
+    Mistake(Mistake),
+    AccessToken,
+    OtherKindOfToken {
+        found: Excerpt,
+    },
+    Malformed {
+        part: &'static str,
+        flaw: &'static str,
+    },
+    TooLarge {
+        bytes: usize,
+    },
+    UnsupportedAlgorithm {
+        found: Excerpt,
+    },
+    UntrustedIssuer {
+        found: Excerpt,
+        expected: Arc<str>,
+        hint: Option<IssuerHint>,
+    },
+    WrongAudience {
+        found: Excerpt,
+        expected: Arc<str>,
+    },
+    Expired {
+        ago: Duration,
+    },
+    TooOld {
+        age: Duration,
+        limit: Duration,
+    },
+    NotYetValid {
+        ahead: Duration,
+    },
+    UnknownKey {
+        kid: Excerpt,
+    },
+    /// The key set's entry with the token's `kid`, and what is wrong with it.
+    UnreadableKey(String),
+    BadSignature(Option<SignatureHint>),
+    Forbidden,
+    KeysUnavailable {
+        cause: FetchError,
+        retry_after: Duration,
+    },
+    #[cfg_attr(not(any(feature = "axum", feature = "tonic")), allow(dead_code))]
+    MissingLayer,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum IssuerHint {
+    WalletName,
+    LeftOut,
+    SingleFactorAuth,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum SignatureHint {
+    KeyMayBeOutdated,
+    KeyIsNotForV11,
+    /// The entry of a pasted key set that has the token's `kid`, and what is wrong with it.
+    PassedOver(String),
+}
+
+/// What a client did to a token before it sent it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Mistake {
+    NoBearer,
+    Unexpanded,
+    Quoted,
+    InJson,
+    DoubledBearer,
+    PercentEncoded,
+    Spaced,
+    AmidText,
+}
+
+impl Cause {
+    pub(crate) fn is_about_form(&self) -> bool {
+        matches!(self, Self::Malformed { .. } | Self::Mistake(_))
+    }
+
+    pub(super) fn wire(&self) -> &'static Wire {
+        match self {
+            Self::MissingToken => &wire::MISSING_TOKEN,
+            Self::AmbiguousToken => &wire::AMBIGUOUS_TOKEN,
+            Self::Placeholder(_) => &wire::PLACEHOLDER_TOKEN,
+            Self::Mistake(Mistake::NoBearer) => &wire::TOKEN_WITHOUT_BEARER,
+            Self::Mistake(Mistake::Unexpanded) => &wire::UNEXPANDED_TOKEN,
+            Self::Mistake(Mistake::Quoted) => &wire::QUOTED_TOKEN,
+            Self::Mistake(Mistake::InJson) => &wire::TOKEN_IN_JSON,
+            Self::Mistake(Mistake::DoubledBearer) => &wire::DOUBLED_BEARER,
+            Self::Mistake(Mistake::PercentEncoded) => &wire::PERCENT_ENCODED_TOKEN,
+            Self::Mistake(Mistake::Spaced) => &wire::SPACED_TOKEN,
+            Self::Mistake(Mistake::AmidText) => &wire::TOKEN_AMID_TEXT,
+            Self::AccessToken => &wire::ACCESS_TOKEN,
+            Self::OtherKindOfToken { .. } => &wire::OTHER_KIND_OF_TOKEN,
+            Self::Malformed { .. } => &wire::MALFORMED_TOKEN,
+            Self::TooLarge { .. } => &wire::TOKEN_TOO_LARGE,
+            Self::UnsupportedAlgorithm { .. } => &wire::UNSUPPORTED_ALGORITHM,
+            Self::UntrustedIssuer { .. } => &wire::UNTRUSTED_ISSUER,
+            Self::WrongAudience { .. } => &wire::WRONG_AUDIENCE,
+            Self::Expired { .. } => &wire::EXPIRED_TOKEN,
+            Self::TooOld { .. } => &wire::TOKEN_TOO_OLD,
+            Self::NotYetValid { .. } => &wire::TOKEN_NOT_YET_VALID,
+            Self::UnknownKey { .. } => &wire::UNKNOWN_KEY,
+            Self::UnreadableKey(_) => &wire::UNREADABLE_KEY,
+            Self::BadSignature(_) => &wire::BAD_SIGNATURE,
+            Self::Forbidden => &wire::FORBIDDEN,
+            Self::KeysUnavailable { .. } => &wire::KEYS_UNAVAILABLE,
+            Self::MissingLayer => &wire::MISSING_LAYER,
+        }
+    }
+}
+
+/// What follows the client's message.
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Placeholder(word) => write!(f, ": found \"{word}\"; {WHERE_THE_TOKEN_IS}"),
+            Self::AccessToken => write!(f, ": {WHERE_THE_TOKEN_IS}"),
+            Self::OtherKindOfToken { found } => write!(f, ": its `typ` is {found}"),
+            Self::Malformed { part, flaw } => write!(f, ": {part} {flaw}"),
+            Self::TooLarge { bytes } => write!(f, ": it has {bytes} bytes"),
+            Self::UnsupportedAlgorithm { found } => write!(f, ": found {found}"),
+            Self::UntrustedIssuer {
+                found,
+                expected,
+                hint,
+            } => {
+                write!(f, ": found {found}, expected {expected}")?;
+                f.write_str(match hint {
+                    Some(IssuerHint::WalletName) => {
+                        "; this looks like a wallet login from SDK v1 to v10, \
+                         which needs VerifierBuilder::allow_wallet_logins"
+                    }
+                    Some(IssuerHint::LeftOut) => {
+                        "; this Web3Auth issuer is left out by without_issuer, \
+                         or by a verification key, which does not cover external wallets"
+                    }
+                    Some(IssuerHint::SingleFactorAuth) => {
+                        "; this is a Single Factor Auth token, whose claims the browser supplies, \
+                         so do not add its issuer with trust_issuer"
+                    }
+                    None => "",
+                })
+            }
+            Self::WrongAudience { found, expected } => {
+                write!(f, ": found audience {found}, expected {expected}")
+            }
+            Self::Expired { ago } => write!(f, ": {} s ago", ago.as_secs()),
+            Self::TooOld { age, limit } => write!(
+                f,
+                ": issued {} s ago, and max_token_age is {} s",
+                age.as_secs(),
+                limit.as_secs()
+            ),
+            Self::NotYetValid { ahead } => write!(
+                f,
+                ": it starts in {} s; check this server's clock",
+                ahead.as_secs()
+            ),
+            Self::UnknownKey { kid } => write!(f, ": kid {kid}"),
+            Self::UnreadableKey(entry)
+            | Self::BadSignature(Some(SignatureHint::PassedOver(entry))) => write!(f, ": {entry}"),
+            Self::BadSignature(Some(SignatureHint::KeyMayBeOutdated)) => {
+                f.write_str(": check that the verification key is the dashboard's current one")
+            }
+            Self::BadSignature(Some(SignatureHint::KeyIsNotForV11)) => f.write_str(
+                ": this token is from SDK v11, which the dashboard's verification key is not known \
+                 to cover; remove the verification key, so that keys are fetched",
+            ),
+            Self::KeysUnavailable { cause, .. } => write!(f, ": {cause}"),
+            Self::MissingLayer => f.write_str(": add the layer after the routes that it guards"),
+            Self::MissingToken
+            | Self::AmbiguousToken
+            | Self::Mistake(_)
+            | Self::BadSignature(None)
+            | Self::Forbidden => Ok(()),
+        }
+    }
+}

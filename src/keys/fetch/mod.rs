@@ -1,0 +1,145 @@
+//! One fetch of a key set: the request, and what its response means.
+
+#[cfg(feature = "fetch")]
+pub(crate) mod built_in;
+pub(crate) mod client;
+#[cfg(feature = "fetch")]
+mod proxy;
+pub(crate) mod url;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use client::{HttpClient, chain_of_causes};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
+use url::JwksUrl;
+
+use super::read::jwk::{self, Entries};
+use crate::error::{Excerpt, FetchError};
+
+const USER_AGENT: &str = concat!("tower-web3auth/", env!("CARGO_PKG_VERSION"));
+
+pub(crate) struct Fetcher {
+    pub(crate) url: JwksUrl,
+    pub(crate) client: HttpClient,
+}
+
+pub(super) struct Fetched {
+    /// `None` if the server says that the keys held are current.
+    pub(super) entries: Option<Entries>,
+    pub(super) etag: Option<HeaderValue>,
+    pub(super) max_age: Option<Duration>,
+    /// How long a cache on the way had kept the response.
+    pub(super) age: Duration,
+}
+
+pub(super) struct Failed {
+    pub(super) error: FetchError,
+    pub(super) retry_after: Option<Duration>,
+}
+
+impl Fetcher {
+    /// `revalidates` asks caches on the way to check with the origin before they answer.
+    pub(super) async fn fetch(
+        &self,
+        etag: Option<HeaderValue>,
+        revalidates: bool,
+    ) -> Result<Fetched, Failed> {
+        let is_conditional = etag.is_some();
+        let response = self.client.send(self.request(etag, revalidates)).await;
+        let response = response.map_err(|error| self.failure(&chain_of_causes(&*error)))?;
+        let headers = response.headers();
+        let entries = match response.status() {
+            StatusCode::OK => Some(self.read_entries(&response)?),
+            StatusCode::NOT_MODIFIED if is_conditional => None,
+            status if status.is_redirection() => {
+                let cause = format!("the server answered {status}, and redirects are not followed");
+                return Err(self.failure(&cause));
+            }
+            status => {
+                return Err(Failed {
+                    retry_after: retry_after(headers),
+                    ..self.failure(&format!("the server answered {status}"))
+                });
+            }
+        };
+        // A copy, since a clone would keep the connection's whole read buffer alive.
+        let etag = headers.get(header::ETAG);
+        Ok(Fetched {
+            entries,
+            etag: etag.and_then(|etag| HeaderValue::from_bytes(etag.as_bytes()).ok()),
+            max_age: max_age(headers),
+            age: age(headers).unwrap_or_default(),
+        })
+    }
+
+    pub(super) fn failure(&self, cause: &str) -> Failed {
+        Failed {
+            error: self.url.error(cause),
+            retry_after: None,
+        }
+    }
+
+    fn request(&self, etag: Option<HeaderValue>, revalidates: bool) -> Request<()> {
+        let mut request = Request::new(());
+        *request.uri_mut() = self.url.uri.clone();
+        let headers = request.headers_mut();
+        let mut set = |name, value| headers.insert(name, HeaderValue::from_static(value));
+        set(header::ACCEPT, "application/jwk-set+json, application/json");
+        set(header::ACCEPT_ENCODING, "identity");
+        set(header::USER_AGENT, USER_AGENT);
+        if revalidates {
+            // Caches differ in which of the two they heed.
+            set(header::CACHE_CONTROL, "no-cache, max-age=0");
+        }
+        headers.extend(etag.map(|etag| (header::IF_NONE_MATCH, etag)));
+        request
+    }
+
+    fn read_entries(&self, response: &Response<Bytes>) -> Result<Entries, Failed> {
+        // A mirror may serve a file that an editor saved with a byte-order mark.
+        let text = String::from_utf8_lossy(response.body());
+        // The coding is blamed only now, since a client may decode a body and leave the header.
+        jwk::read_set(text.trim_start_matches('\u{feff}')).map_err(|flaw| {
+            self.failure(&match content_coding(response) {
+                Some(coding) => format!(
+                    "the response is compressed as {coding}, though the identity coding was asked for"
+                ),
+                None => format!("the response has no usable key: {flaw}"),
+            })
+        })
+    }
+}
+
+fn content_coding(response: &Response<Bytes>) -> Option<Excerpt> {
+    const GZIP_START: [u8; 2] = [0x1f, 0x8b];
+    let declared = response.headers().get(header::CONTENT_ENCODING);
+    let declared = declared.and_then(|coding| coding.to_str().ok());
+    declared
+        .filter(|coding| !coding.eq_ignore_ascii_case("identity"))
+        .or(response.body().starts_with(&GZIP_START).then_some("gzip"))
+        .map(Excerpt::new)
+}
+
+fn max_age(headers: &HeaderMap) -> Option<Duration> {
+    let lines = headers.get_all(header::CACHE_CONTROL).iter();
+    lines
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(','))
+        .filter_map(|directive| directive.trim().split_once('='))
+        .find(|(name, _)| name.eq_ignore_ascii_case("max-age"))
+        .and_then(|(_, seconds)| seconds.trim_matches('"').parse().ok())
+        .map(Duration::from_secs)
+}
+
+/// Of a list, the first member counts, as RFC 9111 section 5.1 asks.
+fn age(headers: &HeaderMap) -> Option<Duration> {
+    let first = headers.get(header::AGE)?.to_str().ok()?.split(',').next()?;
+    first.trim().parse().ok().map(Duration::from_secs)
+}
+
+/// Anything but a count of seconds, such as a date, is taken as a request for the longest pause.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let value = headers.get(header::RETRY_AFTER)?.to_str().ok()?;
+    Some(value.parse().map_or(Duration::MAX, Duration::from_secs))
+}

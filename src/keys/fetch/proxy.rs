@@ -1,0 +1,103 @@
+//! The proxy that `HTTPS_PROXY` and `NO_PROXY` describe.
+
+use std::{
+    env,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use http::Uri;
+use hyper_util::client::{legacy::connect::proxy::Tunnel, proxy::matcher::Matcher};
+use tower_service::Service;
+
+use super::client::BoxError;
+
+const PASSWORD_ADVICE: &str = "percent-encode any @ : / ? # or % in its user name or password";
+
+pub(super) struct Proxy {
+    url: Option<String>,
+    exceptions: String,
+}
+
+impl Proxy {
+    pub(super) fn from_env() -> Self {
+        let read = |name: &str| {
+            let values = [name.to_owned(), name.to_lowercase()].map(env::var);
+            let mut values = values.into_iter().flatten().map(|v| v.trim().to_owned());
+            values.find(|value| !value.is_empty())
+        };
+        Self {
+            url: read("HTTPS_PROXY"),
+            exceptions: read("NO_PROXY").unwrap_or_default(),
+        }
+    }
+
+    /// The way to `target` over `connector`, unless it is to be reached directly.
+    pub(super) fn tunnel_for<C>(
+        &self,
+        target: &Uri,
+        connector: C,
+    ) -> Result<Option<BlameProxy<Tunnel<C>>>, BoxError> {
+        let Some(url) = &self.url else {
+            return Ok(None);
+        };
+        // `Matcher` ignores a proxy that it cannot parse, which would send the fetch around it.
+        // Asking with a stand-in tells that case from an exception.
+        let exceptions = Matcher::builder().https("proxy").no(&self.exceptions);
+        // It also takes `*` to mean every name, but no IP address.
+        let excepts_all = self.exceptions.split(',').any(|host| host.trim() == "*");
+        if excepts_all || exceptions.build().intercept(target).is_none() {
+            return Ok(None);
+        }
+        // Such a character would end the authority, and make the user name the proxy's host.
+        let without_scheme = url.split_once("://").map_or(&**url, |(_, rest)| rest);
+        let credentials = without_scheme.rsplit_once('@').unwrap_or_default().0;
+        let proxy = Matcher::builder().https(url).build().intercept(target);
+        let proxy = proxy
+            .filter(|proxy| matches!(proxy.uri().scheme_str(), Some("http" | "https")))
+            .filter(|_| !credentials.contains(['/', '?', '#']))
+            .ok_or_else(|| {
+                format!("HTTPS_PROXY is not an http:// or https:// URL; {PASSWORD_ADVICE}")
+            })?;
+        let tunnel = Tunnel::new(proxy.uri().clone(), connector);
+        Ok(Some(BlameProxy(match proxy.basic_auth() {
+            Some(credentials) => tunnel.with_auth(credentials.clone()),
+            None => tunnel,
+        })))
+    }
+}
+
+/// Says that it was the proxy that failed, which hyper's "tunnel error" leaves to be guessed.
+#[derive(Clone)]
+pub(super) struct BlameProxy<T>(T);
+
+impl<T> Service<Uri> for BlameProxy<T>
+where
+    T: Service<Uri, Error: std::error::Error + 'static, Future: Send + 'static>,
+{
+    type Response = T::Response;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<T::Response, BoxError>> + Send>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.0.poll_ready(cx).map_err(blame)
+    }
+
+    fn call(&mut self, target: Uri) -> Self::Future {
+        let tunnelling = self.0.call(target);
+        Box::pin(async { tunnelling.await.map_err(blame) })
+    }
+}
+
+/// hyper-util keeps the error's type private, so only its text tells the cases apart.
+fn blame(error: impl std::error::Error + 'static) -> BoxError {
+    let causes = super::client::chain_of_causes(&error);
+    let what = if causes.contains("authorization required") {
+        &format!("wants other credentials (407); {PASSWORD_ADVICE}")
+    } else if causes.contains("unsuccessful") {
+        "refused to connect to the key server; allow that host there, or list it in NO_PROXY"
+    } else {
+        "could not be used"
+    };
+    format!("the proxy in HTTPS_PROXY {what} ({causes})").into()
+}

@@ -1,0 +1,56 @@
+//! Where an issuer's keys come from: the settings, or its server.
+
+use std::{sync::Arc, time::SystemTime};
+
+use super::{
+    fresh::FreshKeys,
+    read::key::{Key, KeySet},
+};
+use crate::{error::Cause, token::Token};
+
+pub(crate) enum KeySource {
+    /// Verification keys, which answer to any `kid`.
+    Fixed(KeySet),
+    Fetched(FreshKeys),
+}
+
+impl KeySource {
+    /// Whether `key`, which once came from here, may verify now without a wait.
+    pub(crate) fn trusts(&self, key: &Arc<Key>, now: SystemTime) -> bool {
+        match self {
+            Self::Fixed(_) => true,
+            Self::Fetched(fresh) => fresh.trusts(key, now),
+        }
+    }
+
+    /// Whether `key`, which once came from here, has been withdrawn. This starts no fetch.
+    pub(crate) fn has_withdrawn(&self, key: &Arc<Key>) -> bool {
+        self.fetched().is_some_and(|fresh| !fresh.holds(key))
+    }
+
+    /// The keys for `token`, or its refusal. `None` if it must wait for a fetch.
+    pub(crate) fn at_hand(
+        &self,
+        token: &Token<'_>,
+        now: SystemTime,
+    ) -> Option<Result<KeySet, Cause>> {
+        match self {
+            Self::Fixed(keys) => Some(Ok(keys.clone())),
+            Self::Fetched(fresh) => fresh.at_hand(token.kid.as_deref(), now),
+        }
+    }
+
+    pub(crate) async fn wait_for(&self, token: &Token<'_>) -> Result<KeySet, Cause> {
+        match self {
+            Self::Fixed(keys) => Ok(keys.clone()),
+            Self::Fetched(fresh) => fresh.wait_for(token.kid.as_deref()).await,
+        }
+    }
+
+    pub(crate) fn fetched(&self) -> Option<&FreshKeys> {
+        match self {
+            Self::Fixed(_) => None,
+            Self::Fetched(fresh) => Some(fresh),
+        }
+    }
+}
