@@ -26,32 +26,31 @@ fn request(token: &str) -> Request<()> {
 }
 
 #[tokio::test]
-async fn a_request_holds_its_slot_until_it_ends_whether_or_not_it_waits_for_keys() {
+async fn a_request_holds_no_slot_while_it_waits_for_keys_and_needs_one_afterwards() {
     let signer = Signer::new("k");
     let stack = ServiceBuilder::new()
         .layer(cold_layer(&signer))
         .concurrency_limit(1);
     let mut service = stack.service_fn(mirror);
-    for waits in [true, false] {
-        let mut response = Box::pin(
-            service
-                .ready()
-                .await
-                .unwrap()
-                .call(request(&signer.valid())),
-        );
-        assert!(
-            service.clone().ready().now_or_never().is_none(),
-            "the slot is taken"
-        );
-        let at_once = (&mut response).now_or_never();
-        assert_eq!(at_once.is_none(), waits);
-        let response = match at_once {
-            Some(response) => response,
-            None => response.await,
-        };
-        assert_eq!(response.unwrap().status(), 200);
+    let mut waiting = Box::pin(
+        service
+            .ready()
+            .await
+            .unwrap()
+            .call(request(&signer.valid())),
+    );
+    assert!((&mut waiting).now_or_never().is_none());
+
+    let mut other = service.clone();
+    assert!(other.ready().now_or_never().is_some(), "the slot is free");
+    for _ in 0..10 {
+        tokio::task::yield_now().await;
+        assert!((&mut waiting).now_or_never().is_none(), "the slot is taken");
     }
+    let at_once = other.call(request(&signer.valid()));
+    assert!(service.clone().ready().now_or_never().is_none());
+    assert_eq!(at_once.now_or_never().unwrap().unwrap().status(), 200);
+    assert_eq!(waiting.await.unwrap().status(), 200);
 }
 
 #[tokio::test]
@@ -77,20 +76,17 @@ async fn a_refused_or_cancelled_request_gives_its_slot_back() {
 }
 
 #[tokio::test]
-async fn a_buffers_reservation_goes_with_the_request_on_both_arms() {
+async fn a_buffers_reservation_goes_with_a_request_only_if_that_need_not_wait() {
     let signer = Signer::new("k");
     let stack = ServiceBuilder::new().layer(cold_layer(&signer)).buffer(1);
     let mut service = stack.service(service_fn(mirror));
-    for _arm in ["waiting", "at once"] {
+    for waits in [true, false] {
         let response = service
             .ready()
             .await
             .unwrap()
             .call(request(&signer.valid()));
-        assert!(
-            service.clone().ready().now_or_never().is_none(),
-            "the buffer is full"
-        );
+        assert_eq!(service.clone().ready().now_or_never().is_some(), waits);
         assert_eq!(response.await.unwrap().status(), 200);
     }
 }

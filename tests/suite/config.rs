@@ -171,7 +171,7 @@ fn an_unset_client_id_is_named() {
 
 #[test]
 fn a_blank_client_id_is_named() {
-    isolate!("WEB3AUTH_CLIENT_ID" = "id, ");
+    isolate!("WEB3AUTH_CLIENT_ID" = " , ");
     assert_says(
         Web3AuthLayer::from_env().unwrap_err(),
         "WEB3AUTH_CLIENT_ID: is empty",
@@ -179,13 +179,12 @@ fn a_blank_client_id_is_named() {
 }
 
 #[test]
-fn a_blank_key_is_named_and_does_not_fall_back_to_fetching() {
+fn a_blank_key_is_unset_and_an_empty_client_id_is_passed_over() {
     isolate!(
-        "WEB3AUTH_CLIENT_ID" = "id",
-        "WEB3AUTH_VERIFICATION_KEY" = " "
+        "WEB3AUTH_CLIENT_ID" = ",id,, second,",
+        "WEB3AUTH_VERIFICATION_KEY" = " \"\" "
     );
-    assert_says(
-        Web3AuthLayer::from_env().unwrap_err(),
-        "WEB3AUTH_VERIFICATION_KEY: the text is empty",
-    );
+    let settings = VerifierBuilder::from_env().unwrap();
+    assert_says(format!("{settings:?}"), r#"["id", "second"]"#);
+    assert_eq!(settings.build().unwrap().status().len(), 3);
 }

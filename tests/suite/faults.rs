@@ -5,6 +5,17 @@ use tower_web3auth::{Issuer, Web3AuthLayer};
 
 use crate::support::{web::*, *};
 
+/// Runs the clock fast meanwhile, which cuts short a wait for a fetch that hangs.
+async fn hurry<T>(work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    loop {
+        match tokio::time::timeout(SECOND / 50, &mut work).await {
+            Ok(output) => return output,
+            Err(_) => jump(SECOND).await,
+        }
+    }
+}
+
 async fn survives(fault: Fault, cause: &str) {
     let signer = Signer::new("k");
     let (mut server, ca) = KeyServer::serving_tls(&[&signer], "127.0.0.1");
@@ -27,7 +38,7 @@ async fn survives(fault: Fault, cause: &str) {
         })
         .await;
         assert_eq!(code(&at_once(&verifier, &signer.valid())), "ok");
-        jump(30 * SECOND).await;
+        stay_awake(30 * SECOND).await;
     }
     until("the refresh fails", || status().last_error().is_some()).await;
     assert_says(status().last_error().unwrap(), cause);
@@ -41,8 +52,9 @@ async fn survives(fault: Fault, cause: &str) {
         "keys_unavailable"
     );
 
-    // The last good keys serve, without a wait, for a day.
-    jump(24 * HOUR - MINUTE - status().age().unwrap()).await;
+    // The last good keys serve for a day. After the jump, one fetch is waited for.
+    jump(24 * HOUR - 5 * MINUTE - status().age().unwrap()).await;
+    assert_eq!(hurry(verdict(&verifier, &cached)).await, "ok");
     assert_eq!(code(&at_once(&verifier, &cached)), "ok");
     assert_eq!(code(&at_once(&verifier, &signer.valid())), "ok");
     assert_eq!(
@@ -50,16 +62,9 @@ async fn survives(fault: Fault, cause: &str) {
         (true, &["k".to_owned()][..])
     );
 
-    jump(MINUTE).await;
-    // This only cuts short a request's wait for a fetch that hangs.
-    let ticking = tokio::spawn(async {
-        loop {
-            tokio::time::sleep(SECOND / 50).await;
-            jump(SECOND).await;
-        }
-    });
+    jump(5 * MINUTE).await;
     for token in [&cached, &signer.valid()] {
-        let reply = app.send(bearer(token)).await;
+        let reply = hurry(app.send(bearer(token))).await;
         assert_eq!(
             (reply.status.as_u16(), &*reply.code()),
             (503, "keys_unavailable")
@@ -71,8 +76,7 @@ async fn survives(fault: Fault, cause: &str) {
 
     // No request is needed to bring service back.
     server.recover();
-    until("a retry succeeds", || status().is_ready()).await;
-    ticking.abort();
+    hurry(until("a retry succeeds", || status().is_ready())).await;
     assert!(status().last_error().is_none());
     assert_eq!(code(&at_once(&verifier, &cached)), "ok");
 }
@@ -125,7 +129,7 @@ async fn one_issuers_outage_leaves_the_others_alone() {
             verifier.status()[0].last_error().is_none(),
             "the other fetch still hangs"
         );
-        jump(5 * SECOND).await;
+        stay_awake(5 * SECOND).await;
     };
     let token = signer.valid();
     let (social, ()) = tokio::join!(biased; verdict(&verifier, &token), others);

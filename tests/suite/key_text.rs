@@ -2,12 +2,16 @@
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
 use http::Response;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rcgen::KeyPair;
 use serde_json::{Value, json};
 
 use crate::{
     cases::{self, CASES},
-    support::{signer::jwks, *},
+    support::{
+        signer::{b64, jwks},
+        *,
+    },
 };
 
 fn pem() -> &'static str {
@@ -54,12 +58,30 @@ fn every_way_of_pasting_the_key_verifies() {
             json!(text).to_string(),
         ]
     });
+    let der = STANDARD.decode(body_of(pem())).unwrap();
+    let in_a_url = utf8_percent_encode(pem(), NON_ALPHANUMERIC).to_string();
     let others = [
         format!("WEB3AUTH_VERIFICATION_KEY={}", pem()),
         format!("```json\n{}\n```", jwk(json!({}))),
         format!("// from the dashboard\n{}", CASES["jwks"]["social"]),
         format!("{other}\n{}", pem()),
         body_of(pem()).replace('=', ""),
+        STANDARD.encode(pem()),
+        STANDARD.encode(STANDARD.encode(json!(pem()).to_string())),
+        STANDARD.encode(jwk(json!({})).to_string()),
+        b64(&der),
+        hex::encode(&der),
+        format!("0x{}", hex::encode(&der[26..])),
+        format!("WEB3AUTH_VERIFICATION_KEY={}", body_of(pem())),
+        format!("|\n  {}", body_of(pem())),
+        in_a_url.clone(),
+        in_a_url.replace("%20", "+"),
+        pem().replace('\n', "%0A"),
+        pem().replace('\n', "&#10;"),
+        pem().replace('\n', "<br>"),
+        pem().replace('=', "\\u003d").replace('\n', "\\u000a"),
+        json!({ "verificationKey": pem() }).to_string(),
+        json!([jwk(json!({}))]).to_string(),
         jwk(json!({ "kid": "a \"quoted\" \\n id" })).to_string(),
     ];
     for text in pastings.chain(others) {
@@ -116,7 +138,16 @@ fn a_wrong_key_gets_an_error_that_says_what_it_is_and_does_not_repeat_it() {
         (jwk(json!({ "y": "Ch_eJreAIe0W" })).to_string(), "cut short"),
         (STANDARD.encode(damaged), "not a point on curve P-256"),
         (utf16, "UTF-16"),
-        ("https://example.com/jwks".to_owned(), "not a public key"),
+        (STANDARD.encode(&private), "private key"),
+        (
+            "https://example.com/jwks".to_owned(),
+            "a URL, not a public key",
+        ),
+        ("/run/secrets/key".to_owned(), "a file's path"),
+        ("C:\\keys\\web3auth.pem".to_owned(), "a file's path"),
+        ("${VERIFICATION_KEY}".to_owned(), "not expanded"),
+        ("ecdsa-sha2-nistp256 AAAAE2Vj".to_owned(), "OpenSSH"),
+        ("no key at all!".to_owned(), "not a public key in PEM"),
         (format!("{{\"keys\":{}", "[".repeat(100_000)), "cut short"),
     ] {
         let builder = builder().verification_key(&text);

@@ -82,6 +82,76 @@ async fn a_system_without_roots_says_so_and_recovers_when_they_are_installed() {
     assert_eq!(verdict(&verifier, &signer.valid()).await, "ok");
 }
 
+#[tokio::test]
+async fn system_roots_that_come_late_are_found_beside_roots_of_your_own() {
+    let file = format!(
+        "{}/late-{}.pem",
+        env!("CARGO_TARGET_TMPDIR"),
+        std::process::id()
+    );
+    isolate!("SSL_CERT_FILE" = &file, "SSL_CERT_DIR" = "");
+    let (server, ca) = KeyServer::serving_tls(&[&Signer::new("k")], "127.0.0.1");
+    let (_, unrelated) = KeyServer::serving_tls(&[], "other.test");
+    let verifier = fetching(&server.url())
+        .root_certificates(unrelated)
+        .build()
+        .unwrap();
+    assert_says(
+        verifier.warm_up().await.unwrap_err(),
+        "invalid peer certificate",
+    );
+
+    let file = env::var("SSL_CERT_FILE").unwrap();
+    std::fs::write(&file, ca).unwrap();
+    let refreshed = verifier.refresh().await;
+    std::fs::remove_file(file).unwrap();
+    refreshed.unwrap();
+    // Roots that have worked are not read again.
+    verifier.refresh().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_proxys_failure_is_put_down_to_the_proxy() {
+    if is_child() {
+        let (server, ca) = KeyServer::serving_tls(&[], "127.0.0.1");
+        let error = fetch_error(fetching(&server.url()).root_certificates(ca)).await;
+        assert_says(&error, &env::var("EXPECTED").unwrap());
+        return assert!(!error.contains("hunter2") && server.fetches() == 0);
+    }
+    for (status, password, expected) in [
+        (
+            "403",
+            "hunter2",
+            "the proxy in HTTPS_PROXY refused to connect",
+        ),
+        (
+            "407",
+            "hunter2",
+            "the proxy in HTTPS_PROXY wants other credentials",
+        ),
+        ("", "hunter2", "the proxy in HTTPS_PROXY could not be used"),
+        ("200", "1/hunter2", "percent-encode"),
+        ("200", "hunter2#", "percent-encode"),
+    ] {
+        let (listener, proxy) = listen().await;
+        tokio::spawn(async move {
+            while let Ok((mut client, _)) = listener.accept().await {
+                read_head(&mut client).await.unwrap();
+                if !status.is_empty() {
+                    let reply = format!("HTTP/1.1 {status} \r\n\r\n");
+                    client.write_all(reply.as_bytes()).await.unwrap();
+                }
+            }
+        });
+        let url = format!("http://localhost:{password}@{proxy}");
+        let variables = [
+            ("HTTPS_PROXY", url.as_ref()),
+            ("EXPECTED", expected.as_ref()),
+        ];
+        run_child(test_name!(), &variables);
+    }
+}
+
 /// Tunnels every `CONNECT` to `target`, and records what was asked.
 async fn proxy_to(target: SocketAddr) -> (SocketAddr, Arc<Mutex<Vec<String>>>) {
     let (listener, address) = listen().await;
@@ -194,4 +264,27 @@ async fn a_secret_in_a_mirrors_query_stays_out_of_errors() {
     let error = verifier.verify(cases::first_token()).await.unwrap_err();
     assert_says(&error, "404");
     assert!(!format!("{error} {error:?} {verifier:?}").contains("hunter2"));
+}
+
+#[tokio::test]
+async fn a_secret_that_the_users_client_quotes_stays_out_of_errors() {
+    let url = "https://keys.test/jwks?v=1&key=hunter%32&hunter2-alone";
+    let quotes: [fn(&http::Uri) -> String; 5] = [
+        |uri| format!("401 for url ({uri})"),
+        |uri| format!("401 for {:?}", uri.query()),
+        |uri| format!("401 for {}", uri.to_string().replace('u', "%75")),
+        |_| "401: the key hunter2 has expired".into(),
+        |uri| format!("401{}{uri}", " ".repeat(360)),
+    ];
+    for quote in quotes {
+        let client = tower::service_fn(move |request: http::Request<()>| {
+            std::future::ready(Err::<http::Response<String>, _>(quote(request.uri())))
+        });
+        let error = fetch_error(builder().jwks_url(Issuer::Social, url).http_client(client)).await;
+        assert_says(&error, "https://keys.test/jwks: 401");
+        assert!(
+            !error.contains("nter") && !error.contains("alone"),
+            "{error}"
+        );
+    }
 }

@@ -60,6 +60,44 @@ async fn a_shorter_max_age_counts_down_to_a_minute() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_age_of_a_cached_response_is_taken_off_its_max_age() {
+    let signer = Signer::new("k");
+    for (status, age, expected) in [(200, "180", 2), (304, "120, 7", 3), (200, "999", 1)] {
+        let client = StubClient::default();
+        let head = || {
+            let head = Response::builder().header("etag", "1");
+            head.header("cache-control", "max-age=300")
+        };
+        client.answer(head(), &jwks(&[&signer]));
+        let _verifier = used(client.builder(), &signer).await;
+        client.answer(head().status(status).header("age", age), &jwks(&[&signer]));
+        sleep(HOUR / 2).await;
+        assert_about(&client.gaps()[1..], expected * MINUTE);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_setting_or_caller_brings_fetches_closer_than_ten_milliseconds() {
+    let (signer, tiny) = (Signer::new("k"), Duration::from_nanos(1));
+    let client = StubClient::serving(&[&signer]);
+    let settings = client
+        .builder()
+        .refresh_interval(tiny)
+        .refetch_cooldown(tiny);
+    let verifier = used(settings, &signer).await;
+    for _ in 0..20 {
+        verifier.refresh().await.unwrap();
+        assert_eq!(
+            verdict(&verifier, &signer.naming(Some("new"))).await,
+            "unknown_key"
+        );
+        sleep(SECOND / 30).await;
+    }
+    assert!(client.gaps().len() > 60);
+    assert_eq!(client.gaps().iter().min(), Some(&(SECOND / 100)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn keys_are_refreshed_before_a_short_max_stale() {
     let signer = Signer::new("k");
     let client = StubClient::serving(&[&signer]);

@@ -109,19 +109,28 @@ async fn tokens_are_read_as_clients_write_them() {
 }
 
 #[tokio::test]
-async fn more_than_one_token_is_ambiguous_even_in_optional_mode() {
+async fn one_token_may_be_in_several_places_and_two_are_ambiguous_even_in_optional_mode() {
     let (layer, signer) = offline_layer();
     let app = serve_mirror(layer.token_sources(all_sources()).optional()).await;
     let token = signer.valid();
-    let repeats = [
-        bearer(&format!("{token}, Bearer {token}")),
-        get("/").header("cookie", format!("session={token}; session={token}")),
-        get(&format!("/?access_token={token}&access_token={token}")),
-    ];
-    let beside_a_header = carriers(&token).map(|request| request.header("x-token", &token));
-    for request in beside_a_header.into_iter().chain(repeats) {
-        assert_eq!(app.code(request).await, "ambiguous_token");
+    for (second, expected) in [(&token, "ok"), (&signer.valid(), "ambiguous_token")] {
+        let folded = format!("{token}, Bearer {second}");
+        let repeats = [
+            bearer(&folded),
+            bearer(&folded).header("x-token", &token),
+            bearer(&token).header("authorization", format!("Bearer {second}")),
+            get("/").header("cookie", format!("session={token}; session={second}")),
+            get(&format!("/?access_token={token}&access_token={second}")),
+        ];
+        let beside_a_header = carriers(&token).map(|request| request.header("x-token", second));
+        for request in beside_a_header.into_iter().chain(repeats) {
+            let reply = app.send(request).await;
+            assert_eq!(reply.code(), expected);
+            assert_eq!(reply.json()["claims"].is_object(), expected == "ok");
+        }
     }
+    let two_folded = bearer("a, Bearer b").header("x-token", "c, Bearer d");
+    assert_eq!(app.code(two_folded).await, "ambiguous_token");
 }
 
 #[tokio::test]

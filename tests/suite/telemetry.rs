@@ -14,7 +14,29 @@ use tracing::Level;
 use crate::support::{web::*, *};
 
 #[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
+pub struct Log(Arc<Mutex<Vec<u8>>>);
+
+impl Log {
+    /// Becomes the process's subscriber, so the test must be isolated.
+    pub fn install() -> Self {
+        let log = Self::default();
+        let writer = log.clone();
+        tracing_subscriber::fmt()
+            .with_max_level(Level::TRACE)
+            .with_writer(move || writer.clone())
+            .init();
+        log
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8(self.0.lock().unwrap().clone()).unwrap()
+    }
+
+    pub fn count(&self, level: &str, text: &str) -> usize {
+        let is_wanted = |line: &&str| line.contains(level) && line.contains(text);
+        self.text().lines().filter(is_wanted).count()
+    }
+}
 
 impl io::Write for Log {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -45,12 +67,7 @@ pub fn counters(snapshotter: &Snapshotter) -> BTreeMap<String, u64> {
 #[tokio::test(start_paused = true)]
 async fn swaps_failures_and_refusals_are_logged_and_a_flood_adds_no_warnings() {
     isolate!();
-    let log = Log::default();
-    let writer = log.clone();
-    tracing_subscriber::fmt()
-        .with_max_level(Level::TRACE)
-        .with_writer(move || writer.clone())
-        .init();
+    let log = Log::install();
 
     let signer = Signer::new("k");
     let client = StubClient::serving(&[&signer]);
@@ -70,12 +87,7 @@ async fn swaps_failures_and_refusals_are_logged_and_a_flood_adds_no_warnings() {
     client.serve(&[&signer]);
     tokio::time::sleep(HOUR).await;
 
-    let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
-    let lines = |level: &str, text: &str| {
-        log.lines()
-            .filter(|line| line.contains(level) && line.contains(text))
-            .count()
-    };
+    let lines = |level, text| log.count(level, text);
     assert_eq!(
         lines(
             " INFO ",
@@ -86,8 +98,27 @@ async fn swaps_failures_and_refusals_are_logged_and_a_flood_adds_no_warnings() {
     assert_eq!(lines(" WARN ", "500 Internal Server Error"), 1);
     assert_eq!(lines(" INFO ", "work again"), 1);
     assert_eq!(lines(" DEBUG ", "refused code="), 1000);
+    let log = log.text();
     assert_eq!(log.lines().count(), 1003);
     assert!(!log.contains("personal") && !log.contains("eyJ"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_passed_over_is_warned_of_once() {
+    isolate!();
+    let (log, signer, client) = (Log::install(), Signer::new("k"), StubClient::default());
+    let set = json!({ "keys": [signer.jwk(), { "kid": "odd\n", "kty": "RSA" }] }).to_string();
+    client.answer(http::Response::builder(), &set);
+    let verifier = client.builder().build().unwrap();
+    assert_eq!(verdict(&verifier, &signer.valid()).await, "ok");
+    tokio::time::sleep(HOUR).await;
+    let warning = r#"kid "odd\n": this is an RSA key"#;
+    assert_eq!(
+        (log.count(" WARN ", warning), log.count(" WARN ", "")),
+        (1, 1)
+    );
+    builder().verification_key(set).build().unwrap();
+    assert_eq!(log.count(" WARN ", warning), 2);
 }
 
 #[tokio::test]

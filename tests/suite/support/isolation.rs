@@ -3,14 +3,7 @@
 use std::{env, ffi::OsStr, process::Command};
 
 const MARK: &str = "SUITE_ISOLATED";
-const CLEARED: [&str; 6] = [
-    "HTTPS_PROXY",
-    "https_proxy",
-    "NO_PROXY",
-    "no_proxy",
-    "WEB3AUTH_CLIENT_ID",
-    "WEB3AUTH_VERIFICATION_KEY",
-];
+const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "NO_PROXY", "no_proxy"];
 
 /// The name of the test that this stands in.
 macro_rules! test_name {
@@ -36,13 +29,22 @@ pub fn is_child() -> bool {
     env::var_os(MARK).is_some()
 }
 
-pub fn run_child(test: &str, variables: &[(&str, &OsStr)]) {
+/// The command that runs `test` alone, with none of the variables that the crate reads.
+pub fn child(test: &str) -> Command {
     let mut command = Command::new(env::current_exe().unwrap());
-    for name in CLEARED {
+    let names = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    for name in names.filter(|n| n.starts_with("WEB3AUTH_") || PROXY_VARIABLES.contains(&&**n)) {
         command.env_remove(name);
     }
     command.args(["--exact", test]).env(MARK, "1");
-    let output = command.envs(variables.iter().copied()).output().unwrap();
+    command
+}
+
+pub fn run_child(test: &str, variables: &[(&str, &OsStr)]) {
+    let output = child(test)
+        .envs(variables.iter().copied())
+        .output()
+        .unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(report.contains("ok. 1 passed"), "{report}");
 }

@@ -77,7 +77,14 @@ pub fn runtime() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-/// Moves Tokio's clock on, and leaves it running for real sockets.
+/// Lets `time` pass with the runtime awake, so that a fetch that hangs uses up its timeout.
+pub async fn stay_awake(time: Duration) {
+    tokio::time::pause();
+    tokio::time::sleep(time).await;
+    tokio::time::resume();
+}
+
+/// Moves Tokio's clock on at once, as a freeze does, and leaves it running for real sockets.
 pub async fn jump(time: Duration) {
     tokio::time::pause();
     tokio::time::advance(time).await;

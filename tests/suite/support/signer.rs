@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 pub struct Signer {
     kid: String,
     key: EcdsaKeyPair,
+    pkcs8: Vec<u8>,
 }
 
 impl Signer {
@@ -18,8 +19,14 @@ impl Signer {
         let pkcs8 = EcdsaKeyPair::generate_pkcs8(&ES256, &random).unwrap();
         Self {
             kid: kid.to_owned(),
+            pkcs8: pkcs8.as_ref().to_vec(),
             key: EcdsaKeyPair::from_pkcs8(&ES256, pkcs8.as_ref(), &random).unwrap(),
         }
+    }
+
+    /// The private scalar, which ring's PKCS #8 has at a fixed place.
+    pub fn secret(&self) -> &[u8] {
+        &self.pkcs8[36..68]
     }
 
     pub fn jwk(&self) -> Value {

@@ -1,0 +1,107 @@
+//! Tokens that a client wrapped or mangled, and tokens of other kinds.
+
+use serde_json::json;
+
+use crate::support::{web::*, *};
+
+#[tokio::test]
+async fn the_reply_names_what_the_client_did_to_its_token() {
+    let (layer, signer) = offline_layer();
+    let (app, token) = (serve_mirror(layer).await, signer.valid());
+    let in_two = format!("{} {}", &token[..70], &token[70..]);
+    let malformed = [
+        (format!("\"{token}\""), "in quotes"),
+        (format!("b'{token}'"), "in quotes"),
+        (format!("<{token}>"), "in quotes or brackets"),
+        (
+            json!({ "idToken": token }).to_string(),
+            "inside a JSON object",
+        ),
+        (format!("Bearer {token}"), "one Bearer too many"),
+        (format!("bearer%20{token}"), "one Bearer too many"),
+        (format!("%22{token}%22"), "percent-encoded"),
+        (token.replace('.', "%2E"), "percent-encoded"),
+        (in_two, "a space"),
+        (format!("{token};"), "other text"),
+        (format!("idToken={token}"), "other text"),
+        ("${idToken}".into(), "a variable's name"),
+        ("{{token}}".into(), "a variable's name"),
+        ("a.b.c".into(), "not a well-formed"),
+        (format!("{token}=="), "not a well-formed"),
+    ]
+    .map(|(text, says)| (format!("Bearer {text}"), "malformed_token", says));
+    let missing = ["", "Bearer", "Bearer: ", "Token ", "JWT "].map(|scheme| {
+        (
+            format!("{scheme}{token}"),
+            "missing_token",
+            "the word Bearer",
+        )
+    });
+    let other_scheme = (
+        "Basic YTpi".to_owned(),
+        "missing_token",
+        "no identity token",
+    );
+    for (value, code, says) in malformed.into_iter().chain(missing).chain([other_scheme]) {
+        let reply = app.send(get("/").header("authorization", &value)).await;
+        assert_eq!(
+            (reply.status.as_u16(), &*reply.code()),
+            (401, code),
+            "{value}"
+        );
+        assert_says(&reply.body, says);
+        assert!(!reply.body.contains("eyJ"));
+    }
+}
+
+#[tokio::test]
+async fn only_an_issuer_of_your_own_may_declare_another_kind_of_token() {
+    let signer = Signer::new("k");
+    let settings = StubClient::serving(&[&signer]).builder();
+    let settings = settings.trust_issuer("https://own.test", "https://own.test/keys");
+    let verifier = settings.allow_wallet_logins(CLIENT_ID).build().unwrap();
+    let typed = |typ: &str, changes| {
+        let header = json!({ "alg": "ES256", "kid": "k", "typ": typ });
+        signer.sign(header.to_string(), payload(changes).to_string())
+    };
+    for (typ, says) in [
+        ("at+jwt", "an access token"),
+        ("Application/AT+JWT", "an access token"),
+        ("logout+jwt", r#"`typ` is "logout+jwt""#),
+    ] {
+        // An access token's audience is unknown, and must not hide what it is.
+        let audience = json!({ "aud": "an-api" });
+        let issuers = [SOCIAL, EXTERNAL, UNIFIED, "metamask"].map(|iss| json!({ "iss": iss }));
+        for changes in issuers.into_iter().chain([audience]) {
+            let error = verifier.verify(&typed(typ, changes)).await.unwrap_err();
+            assert_eq!(error.code(), "malformed_token");
+            assert_says(error, says);
+        }
+        let own = typed(typ, json!({ "iss": "https://own.test" }));
+        assert_eq!(verdict(&verifier, &own).await, "ok");
+    }
+    for typ in ["JWT", "application/jwt", "id_token+jwt", "JOSE+JSON", ""] {
+        assert_eq!(verdict(&verifier, &typed(typ, json!({}))).await, "ok");
+    }
+}
+
+#[test]
+fn advice_fits_the_sdk_version() {
+    let (signer, stranger) = (Signer::new("k"), Signer::new("k"));
+    let verifier = offline(&signer).build().unwrap();
+    let sfa = json!({ "iss": "https://authjs.web3auth.io/jwks" });
+    for (token, advice) in [
+        (
+            "undefined".into(),
+            "`idToken` of `await getAuthTokenInfo()` in SDK v11",
+        ),
+        (
+            stranger.token(json!({ "iss": UNIFIED })),
+            "remove the verification key",
+        ),
+        (stranger.valid(), "the dashboard's current one"),
+        (signer.token(sfa), "do not add its issuer"),
+    ] {
+        assert_says(at_once(&verifier, &token).unwrap_err(), advice);
+    }
+}

@@ -1,0 +1,430 @@
+//! Seeded schedules of requests, rotations, outages and pauses, on a virtual clock.
+//!
+//! A host has two runtimes, of which it drives one at a time, or none. `SCHEDULES` sets how many
+//! schedules run, and `FIRST_SEED` where they start.
+
+mod server;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, LazyLock, Mutex},
+    time::Duration,
+};
+
+use serde_json::json;
+use server::{Outage, Server, Time, World};
+use tokio::{
+    runtime::{Builder, Runtime},
+    task::JoinHandle,
+    time::{Instant, advance, sleep, timeout},
+};
+use tower_web3auth::Verifier;
+
+use crate::support::{HOUR, MINUTE, NOW, SECOND, Signer, builder, signer::jwks, unix, verdict};
+
+const STEPS: usize = 60;
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+/// Keys, each with a token that outlives every schedule. The last is never published.
+static KEYS: LazyLock<Vec<(Signer, String)>> = LazyLock::new(|| {
+    let signers = (0..8).map(|n| Signer::new(&n.to_string()));
+    let with_token = |signer: Signer| {
+        let token = signer.token(json!({ "exp": NOW * 2 }));
+        (signer, token)
+    };
+    signers.map(with_token).collect()
+});
+
+/// How often each thing happened, and the first seed in which it did.
+type Tally = Arc<Mutex<BTreeMap<&'static str, (u64, u64)>>>;
+
+#[test]
+fn every_schedule_keeps_the_promises_about_keys() {
+    let number = |name, default| std::env::var(name).map_or(default, |n| n.parse().unwrap());
+    let (first, count) = (number("FIRST_SEED", 0), number("SCHEDULES", 300));
+    let tally = Tally::default();
+    for seed in first..first + count {
+        Host::new(seed, &tally).run();
+    }
+    let tally = tally.lock().unwrap();
+    println!("{count} schedules; each line has a count and its first seed: {tally:#?}");
+    assert!(!tally.keys().any(|what| what.starts_with("BROKEN")));
+    // Each promise must have been put to the test.
+    let kept = tally.keys().filter(|what| what.starts_with("kept"));
+    assert_eq!(kept.count(), 8);
+}
+
+#[derive(Clone, Copy)]
+struct Settings {
+    period: Duration,
+    cooldown: Duration,
+    fetch_timeout: Duration,
+}
+
+#[derive(Clone, Copy, Default)]
+struct KeyHistory {
+    published: Option<Time>,
+    withdrawn: Option<Time>,
+}
+
+#[derive(Clone)]
+struct Judge {
+    seed: u64,
+    tally: Tally,
+    settings: Settings,
+    server: Server,
+    verifier: Verifier,
+    keys: Arc<Mutex<[KeyHistory; 8]>>,
+}
+
+struct Host {
+    judge: Judge,
+    random: fastrand::Rng,
+    runtimes: [(Runtime, Vec<JoinHandle<()>>); 2],
+    now: Instant,
+    manual_refreshes: bool,
+}
+
+fn paused_runtime() -> (Runtime, Vec<JoinHandle<()>>) {
+    let mut builder = Builder::new_current_thread();
+    let runtime = builder.enable_time().start_paused(true).build();
+    (runtime.unwrap(), Vec::new())
+}
+
+impl Host {
+    fn new(seed: u64, tally: &Tally) -> Self {
+        // The verifier's jitter comes from this thread's generator.
+        fastrand::seed(seed);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut pick = |choices: &[Duration]| *random.choice(choices).unwrap();
+        let settings = Settings {
+            period: pick(&[MILLISECOND * 20, SECOND, MINUTE, 10 * MINUTE]),
+            cooldown: pick(&[Duration::from_nanos(1), SECOND, 10 * SECOND, HOUR]),
+            fetch_timeout: pick(&[SECOND / 5, 5 * SECOND]),
+        };
+        let max_stale = pick(&[24 * HOUR, 4 * settings.period.max(settings.fetch_timeout)]);
+        // Ahead of the clock of any runtime that is built later, which can then catch up.
+        let origin = Instant::now() + 24 * HOUR;
+        let server = Server(Arc::new(Mutex::new(World {
+            origin,
+            suspended: Duration::ZERO,
+            random: random.fork(),
+            fetch_timeout: settings.fetch_timeout,
+            key_set: jwks(&[&KEYS[0].0]),
+            outage: None,
+            recovered: None,
+            disturbances: 0,
+            exchanges: Vec::new(),
+        })));
+        let (client, clock) = (server.clone(), server.clone());
+        let verifier = builder()
+            .http_client(tower::service_fn(move |r| client.clone().answer(r)))
+            .clock(move || unix(NOW) + clock.world().now().wall)
+            .refresh_interval(settings.period)
+            .refetch_cooldown(settings.cooldown)
+            .fetch_timeout(settings.fetch_timeout)
+            .max_stale(max_stale)
+            .cache_bytes(64 * 1024);
+        let mut keys = [KeyHistory::default(); 8];
+        keys[0].published = Some(Time::default());
+        Self {
+            judge: Judge {
+                seed,
+                tally: Arc::clone(tally),
+                settings,
+                server,
+                verifier: verifier.build().unwrap(),
+                keys: Arc::new(Mutex::new(keys)),
+            },
+            manual_refreshes: random.u8(..4) == 0,
+            random,
+            runtimes: [paused_runtime(), paused_runtime()],
+            now: origin,
+        }
+    }
+
+    fn run(mut self) {
+        let (has_outages, has_pauses) = (self.random.bool(), self.random.u8(..5) > 0);
+        for _ in 0..STEPS {
+            match self.random.u8(..20) {
+                0..8 => self.request(),
+                8..11 => self.stay_awake(),
+                11..13 => self.change_keys(),
+                13 if has_outages => self.change_health(),
+                14 if self.manual_refreshes => self.refresh(),
+                15.. if has_pauses => self.pause(),
+                _ => {}
+            }
+        }
+        for _ in 0..self.runtimes.len() {
+            let patience = self.judge.longest_wait();
+            self.drive(async { sleep(patience).await });
+            let are_done = self.runtimes[0].1.iter().all(JoinHandle::is_finished);
+            self.judge.note(
+                are_done,
+                [
+                    "kept: callers that were paused end",
+                    "BROKEN: a paused caller hangs",
+                ],
+            );
+            self.judge.server.world().disturbances += 1;
+            self.runtimes.swap(0, 1);
+        }
+        self.judge.check_rates(self.manual_refreshes);
+        self.end_runtime();
+        self.runtimes.swap(0, 1);
+        self.end_runtime();
+    }
+
+    /// Runs `work` on the first runtime, after bringing its clock up to date.
+    fn drive(&mut self, work: impl Future<Output = ()>) {
+        let now = self.now;
+        self.now = self.runtimes[0].0.block_on(async {
+            advance(now - Instant::now()).await;
+            work.await;
+            Instant::now()
+        });
+    }
+
+    /// A time near one of those at which the verifier's behaviour changes.
+    fn some_time(&mut self) -> Duration {
+        let settings = self.judge.settings;
+        let scales = [
+            MILLISECOND * 10,
+            settings.fetch_timeout / 4,
+            settings.fetch_timeout,
+            settings.period,
+        ];
+        let scale = self.random.choice(scales).unwrap();
+        MILLISECOND * self.random.u32(..=scale.as_millis() as u32 * 3)
+    }
+
+    fn request(&mut self) {
+        let keys = *self.judge.keys.lock().unwrap();
+        let known = keys.iter().filter(|key| key.published.is_some()).count();
+        let key = match self.random.u8(..8) {
+            0 => KEYS.len() - 1,
+            1..4 => known - 1,
+            _ => self.random.usize(..known),
+        };
+        let (judge, request) = (self.judge.clone(), self.judge.clone().request(key));
+        match self.random.u8(..4) {
+            // In the background, where a pause or the runtime's end may catch it.
+            0 => {
+                let task = self.runtimes[0].0.spawn(request);
+                self.runtimes[0].1.push(task);
+                self.drive(async { sleep(MILLISECOND).await });
+            }
+            // A caller that leaves.
+            1 => {
+                let patience = MILLISECOND * self.random.u32(..30);
+                self.drive(async { timeout(patience, request).await.unwrap_or_default() });
+            }
+            _ => self.drive(async {
+                let ended = timeout(judge.longest_wait(), request).await.is_ok();
+                judge.note(
+                    ended,
+                    [
+                        "kept: callers wait for two fetches at most",
+                        "BROKEN: a caller hangs",
+                    ],
+                );
+            }),
+        }
+    }
+
+    fn refresh(&mut self) {
+        let judge = self.judge.clone();
+        judge.server.world().disturbances += 1;
+        self.drive(async {
+            let refreshed = timeout(judge.longest_wait(), judge.verifier.refresh()).await;
+            judge.note(
+                refreshed.is_ok(),
+                [
+                    "kept: callers wait for two fetches at most",
+                    "BROKEN: a refresh hangs",
+                ],
+            );
+        });
+    }
+
+    fn stay_awake(&mut self) {
+        // Long waking hours under a short period would be nothing but fetches.
+        let settings = self.judge.settings;
+        let in_outage = self.judge.server.world().outage.is_some();
+        let busiest = if in_outage {
+            settings.cooldown.min(settings.period)
+        } else {
+            settings.period
+        };
+        let time = self.some_time().min(busiest.max(MILLISECOND * 10) * 8);
+        self.drive(async { sleep(time).await });
+    }
+
+    fn change_keys(&mut self) {
+        let (judge, withdraws) = (self.judge.clone(), self.random.bool());
+        let now = self.time();
+        let mut keys = judge.keys.lock().unwrap();
+        let known = keys.iter().filter(|key| key.published.is_some()).count();
+        if withdraws {
+            for key in &mut keys[..known - 1] {
+                key.withdrawn.get_or_insert(now);
+            }
+        } else if known < KEYS.len() - 1 {
+            keys[known].published = Some(now);
+        }
+        let is_served = |key: &KeyHistory| key.published.is_some() && key.withdrawn.is_none();
+        let served = keys.iter().zip(&*KEYS).filter(|(key, _)| is_served(key));
+        let served: Vec<&Signer> = served.map(|(_, (signer, _))| signer).collect();
+        judge.server.world().key_set = jwks(&served);
+    }
+
+    fn change_health(&mut self) {
+        let outage = self
+            .random
+            .choice([Outage::Refusing, Outage::Erring, Outage::Hanging]);
+        let now = self.time();
+        let mut world = self.judge.server.world();
+        world.outage = outage.filter(|_| world.outage.is_none());
+        world.recovered = Some(now);
+    }
+
+    fn pause(&mut self) {
+        let time = self.some_time();
+        self.judge.server.world().disturbances += 1;
+        match self.random.u8(..6) {
+            // The process is frozen, or nothing drives its runtime.
+            0..3 => self.now += time,
+            3 => self.judge.server.world().suspended += time,
+            4 => self.runtimes.swap(0, 1),
+            _ => self.end_runtime(),
+        }
+    }
+
+    /// Its tasks are dropped in its context, where they read its clock.
+    fn end_runtime(&mut self) {
+        self.drive(async {});
+        let handle = self.runtimes[0].0.handle().clone();
+        let _context = handle.enter();
+        self.runtimes[0] = paused_runtime();
+    }
+
+    fn time(&self) -> Time {
+        let world = self.judge.server.world();
+        let monotonic = self.now - world.origin;
+        let wall = monotonic + world.suspended;
+        Time { monotonic, wall }
+    }
+}
+
+impl Judge {
+    fn note(&self, holds: bool, [kept, broken]: [&'static str; 2]) {
+        let mut tally = self.tally.lock().unwrap();
+        let what = if holds { kept } else { broken };
+        tally.entry(what).or_insert((0, self.seed)).0 += 1;
+    }
+
+    /// A caller may join one fetch and then need its own, and notices a stall within a fifth of one.
+    fn longest_wait(&self) -> Duration {
+        self.settings.fetch_timeout.mul_f64(2.2) + MILLISECOND * 100
+    }
+
+    async fn request(self, key: usize) {
+        let Settings {
+            period,
+            cooldown,
+            fetch_timeout,
+        } = self.settings;
+        let (began, healthy_before) = {
+            let world = self.server.world();
+            (world.now(), world.healthy_since())
+        };
+        let answer = verdict(&self.verifier, &KEYS[key].1).await;
+        let history = self.keys.lock().unwrap()[key];
+        let Some(published) = history.published else {
+            return self.note(
+                answer != "ok",
+                [
+                    "kept: an unpublished key is refused",
+                    "BROKEN: an unpublished key verifies",
+                ],
+            );
+        };
+        let (healthy_after, had_outage) = {
+            let world = self.server.world();
+            (world.healthy_since(), world.recovered.is_some())
+        };
+        let (Some(_), Some(healthy)) = (healthy_before, healthy_after) else {
+            return;
+        };
+        if let Some(withdrawn) = history.withdrawn {
+            if began.wall > withdrawn.wall.max(healthy.wall) + 2 * period + fetch_timeout {
+                self.note(
+                    answer != "ok",
+                    [
+                        "kept: a withdrawn key is refused in time",
+                        "BROKEN: a withdrawn key verifies",
+                    ],
+                );
+            }
+        } else if !had_outage || began.monotonic > healthy.monotonic + cooldown.min(period) {
+            self.note(
+                answer != "keys_unavailable",
+                [
+                    "kept: a valid token gets no 503",
+                    "BROKEN: a valid token gets 503",
+                ],
+            );
+            // A made-up `kid` may have used up the fetch just before the key was published.
+            if began.monotonic > published.monotonic + cooldown + fetch_timeout {
+                self.note(
+                    answer != "unknown_key",
+                    ["kept: a new key is found", "BROKEN: a new key is refused"],
+                );
+            }
+        }
+    }
+
+    fn check_rates(&self, has_manual_refreshes: bool) {
+        let Settings {
+            period, cooldown, ..
+        } = self.settings;
+        let world = self.server.world();
+        for (index, pair) in world.exchanges.windows(2).enumerate() {
+            let [earlier, later] = pair else { continue };
+            let gap = later.sent.monotonic - earlier.sent.monotonic;
+            self.note(
+                gap >= MILLISECOND * 10,
+                [
+                    "kept: fetches are 10 ms apart",
+                    "BROKEN: fetches are under 10 ms apart",
+                ],
+            );
+            let ended_in_time = |e: &server::Exchange| {
+                e.ended
+                    .is_some_and(|at| at.monotonic <= earlier.sent.monotonic)
+            };
+            let was_alone = world.exchanges[..index].iter().all(ended_in_time);
+            let was_over = earlier
+                .ended
+                .is_some_and(|at| at.monotonic < later.sent.monotonic);
+            if has_manual_refreshes || !(earlier.went_smoothly && was_alone && was_over) {
+                continue;
+            }
+            let least = match (earlier.met_outage, earlier.revalidates, later.revalidates) {
+                (true, ..) => (cooldown / 4).min(period),
+                (false, _, false) => period,
+                (false, true, true) => cooldown.min(period),
+                (false, false, true) => continue,
+            };
+            let holds = later.sent.wall - earlier.sent.wall >= least.mul_f64(0.9);
+            self.note(
+                holds,
+                [
+                    "kept: refreshes, retries and cooldowns keep their rate",
+                    "BROKEN: a fetch comes early",
+                ],
+            );
+        }
+    }
+}
