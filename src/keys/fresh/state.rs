@@ -178,7 +178,9 @@ impl State {
             let last_ran = now;
             self.task = Task::Fetching { purpose, last_ran };
             // Stands if the fetch is cut off, so that the background does not retry in a loop.
-            self.due_at = Some(now + self.timing.refetch_cooldown.min(self.period()));
+            let retry_at = now + self.timing.refetch_cooldown.min(self.period());
+            let still_ahead = self.due_at.filter(|&at| !now.has_reached(at));
+            self.due_at = still_ahead.or(Some(retry_at));
         }
         self.newest += 1;
         self.newest
