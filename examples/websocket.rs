@@ -5,7 +5,7 @@
 
 mod common;
 
-use std::{process::ExitCode, time::SystemTime};
+use std::process::ExitCode;
 
 use axum::{
     Router,
@@ -56,9 +56,12 @@ async fn upgrade(claims: IdentityClaims, upgrade: WebSocketUpgrade) -> Response 
 
 /// The layer checked only the opening request, so ending the session is this handler's job.
 async fn until_expiry(mut socket: WebSocket, claims: IdentityClaims) {
-    let time_left = claims.expires_at().duration_since(SystemTime::now());
-    let session = tokio::time::timeout(time_left.unwrap_or_default(), echo(&mut socket, &claims));
-    if session.await.is_err() {
+    let has_expired = tokio::select! {
+        biased;
+        () = claims.expired() => true,
+        _ = echo(&mut socket, &claims) => false,
+    };
+    if has_expired {
         let farewell = CloseFrame {
             code: close_code::POLICY,
             reason: "expired_token".into(),

@@ -44,6 +44,8 @@
 #![warn(missing_docs, unreachable_pub)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[cfg(feature = "alloy")]
+mod alloy;
 #[cfg(feature = "axum")]
 mod axum;
 mod claims;
@@ -65,13 +67,14 @@ mod tonic;
 mod verifier;
 
 pub use claims::{
-    Address, Curve, EvmAddress, IdentityClaims, SolanaAddress, StarknetAddress, Wallet, WalletKind,
+    Address, Curve, EvmAddress, IdentityClaims, Owned, SolanaAddress, StarknetAddress, Wallet,
+    WalletKind,
 };
 pub use error::{AuthError, ConfigError, FetchError, WalletError};
 pub use issuer::Issuer;
 pub use keys::status::KeyStatus;
 pub use layer::{
-    AllowPreflight, AllowPreflightLayer, ResponseBody, ResponseFuture, TokenSource, Web3Auth,
-    Web3AuthLayer,
+    AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, ResponseBody, ResponseFuture,
+    TokenSource, Web3Auth, Web3AuthLayer,
 };
 pub use verifier::{Verifier, VerifierBuilder};

@@ -1,11 +1,22 @@
 //! Every log event and counter.
 //!
-//! What a request can cause is logged at `debug`. Only fetches log above that, and the cooldown
-//! bounds their rate. Labels come from the code or the configuration, never from a request.
+//! What a client can cause is logged at `debug`. The server's own faults are logged above that, at a
+//! bounded rate. Labels come from the code or the configuration, never from a request.
 
-use std::{fmt::Display, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    error::Error as _,
+    fmt::Display,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
 
-use crate::error::{AuthError, FetchError};
+use tokio::time::Instant;
+
+use crate::error::{AuthError, Cause, FetchError};
+
+/// How often a fault that every request may meet is logged.
+const REPEAT_AFTER: Duration = Duration::from_secs(60);
 
 macro_rules! count {
     ($name:literal $(, $label:literal => $value:expr)*) => {
@@ -18,13 +29,42 @@ pub(crate) fn accepted() {
     count!("web3auth_requests_total", "outcome" => "accepted");
 }
 
-pub(crate) fn anonymous() {
+pub(crate) fn anonymous(cause: &Cause) {
+    if !matches!(cause, Cause::MissingToken) {
+        let error = || AuthError::from(cause.clone());
+        tracing::debug!(target: "tower_web3auth", error = %error(), "let through as a guest");
+    }
     count!("web3auth_requests_total", "outcome" => "anonymous");
 }
 
 pub(crate) fn refused(error: &AuthError) {
     tracing::debug!(target: "tower_web3auth", code = error.code(), %error, "refused");
     count!("web3auth_requests_total", "outcome" => error.code());
+    // Only a rule's failure has a source. That is left out, since it may quote personal data.
+    if error.source().is_some() && is_time_to_repeat(error) {
+        tracing::warn!(target: "tower_web3auth", code = error.code(), "an access rule is failing");
+    }
+}
+
+/// Logs an error that is always the programmer's mistake, and hands it back.
+pub(crate) fn misused(error: AuthError) -> AuthError {
+    if is_time_to_repeat(&error) {
+        tracing::error!(target: "tower_web3auth", code = error.code(), %error, "a route is set up wrongly");
+    }
+    error
+}
+
+fn is_time_to_repeat(error: &AuthError) -> bool {
+    static NEXT: Mutex<BTreeMap<&str, Instant>> = Mutex::new(BTreeMap::new());
+    let (mut next, now) = (
+        NEXT.lock().unwrap_or_else(PoisonError::into_inner),
+        Instant::now(),
+    );
+    let is_time = next.get(error.code()).is_none_or(|&at| now >= at);
+    if is_time {
+        next.insert(error.code(), now + REPEAT_AFTER);
+    }
+    is_time
 }
 
 pub(crate) fn signature_checked() {

@@ -1,11 +1,13 @@
 //! Claims from a gRPC request, and errors as a `Status`.
 
+use std::sync::Arc;
+
 use tonic::{Code, Request, Status, server::NamedService};
 
 use crate::{
     claims::IdentityClaims,
-    error::{AuthError, WalletError, Wire},
-    layer::{AllowPreflight, Web3Auth, required_claims_in},
+    error::{AuthError, WalletError},
+    layer::{AllowPreflight, Authorize, Web3Auth, extensions::required_claims_in},
 };
 
 /// # Tonic
@@ -25,8 +27,8 @@ impl IdentityClaims {
     ///
     /// # Errors
     ///
-    /// `missing_token` if an optional layer let the call through without one, and `missing_layer`
-    /// if the service is not behind the layer.
+    /// For a guest, `missing_token` or its bad token's error. `missing_layer` if the service is not
+    /// behind the layer.
     pub fn from_grpc<T>(request: &Request<T>) -> Result<Self, AuthError> {
         required_claims_in(request.extensions())
     }
@@ -41,18 +43,22 @@ impl<S: NamedService> NamedService for AllowPreflight<S> {
     const NAME: &'static str = S::NAME;
 }
 
+impl<S: NamedService> NamedService for Authorize<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+/// The error becomes the status's source, from where the layer puts it in the response.
 impl From<AuthError> for Status {
     fn from(error: AuthError) -> Self {
-        status(error.wire())
+        let wire = error.wire();
+        let mut status = Status::new(Code::from_i32(wire.grpc_status.into()), wire.grpc_message);
+        status.set_source(Arc::new(error));
+        status
     }
 }
 
 impl From<WalletError> for Status {
     fn from(error: WalletError) -> Self {
-        status(error.wire())
+        AuthError::from(error).into()
     }
-}
-
-fn status(wire: &Wire) -> Status {
-    Status::new(Code::from_i32(wire.grpc_status.into()), wire.grpc_message)
 }

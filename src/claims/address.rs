@@ -31,7 +31,7 @@ pub enum Address {
 /// # use tower_web3auth::EvmAddress;
 /// let address: EvmAddress = "0xc79a42644c05a842c845884f084a382167ed45e0".parse()?;
 /// assert_eq!(address.to_string(), "0xc79a42644c05a842C845884f084a382167ed45e0");
-/// let bytes: [u8; 20] = address.into(); // what alloy's `Address::from` takes
+/// let bytes: [u8; 20] = address.into();
 /// assert_eq!(EvmAddress::from(bytes), address);
 /// # Ok::<(), tower_web3auth::WalletError>(())
 /// ```

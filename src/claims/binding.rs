@@ -1,7 +1,8 @@
 //! Which wallets a login holds.
 
 use super::{
-    Address, EvmAddress, IdentityClaims, SolanaAddress, Wallet, WalletKind, public_key::PublicKey,
+    Address, Curve, EvmAddress, IdentityClaims, SolanaAddress, Wallet, WalletKind,
+    public_key::PublicKey,
 };
 use crate::{error::WalletError, json};
 
@@ -18,7 +19,10 @@ impl IdentityClaims {
     /// `malformed_wallet` if the text is no address, and `wallet_not_owned` if it is not the
     /// user's.
     pub fn require_address(&self, text: &str) -> Result<&Wallet, WalletError> {
-        let address: Address = text.parse()?;
+        self.require_wallet(text.parse()?)
+    }
+
+    pub(super) fn require_wallet(&self, address: Address) -> Result<&Wallet, WalletError> {
         self.wallets()
             .iter()
             .find(|wallet| wallet.address() == address)
@@ -41,12 +45,34 @@ impl IdentityClaims {
         }
     }
 
+    /// The one value to key a user by: the address of the secp256k1 app key, or else of the ed25519
+    /// app key, or else the first address entry. `None` if the token has none of them.
+    ///
+    /// Linking a wallet or allowing threshold keys does not change it. Neither should a move from
+    /// SDK v10 to v11, though no pair of tokens has been seen to show that.
+    pub fn account(&self) -> Option<Address> {
+        let by_preference = [
+            (WalletKind::AppKey, Some(Curve::Secp256k1)),
+            (WalletKind::AppKey, Some(Curve::Ed25519)),
+            (WalletKind::Address, None),
+        ];
+        let find = |wanted| {
+            self.wallets()
+                .iter()
+                .find(|w| (w.kind(), w.curve()) == wanted)
+        };
+        by_preference
+            .into_iter()
+            .find_map(find)
+            .map(Wallet::address)
+    }
+
     /// The user's EVM address, even when the token holds only keys.
     ///
     /// An address entry comes first, then a threshold key if
     /// [those are allowed](crate::VerifierBuilder::allow_threshold_keys), then the app key.
-    /// So it can change if the user's tokens gain an entry: to find an account or apply a deny
-    /// list, look at all the [`wallets`](Self::wallets).
+    /// So it can change if the user's tokens gain an entry: key users by
+    /// [`account`](Self::account), and check a deny list against all the [`wallets`](Self::wallets).
     pub fn evm_address(&self) -> Option<EvmAddress> {
         self.main_addresses().find_map(|address| match address {
             Address::Evm(address) => Some(address),
@@ -81,7 +107,7 @@ impl IdentityClaims {
         match kind {
             WalletKind::Address => true,
             WalletKind::AppKey => keys_count,
-            WalletKind::ThresholdKey => keys_count && self.0.grant.threshold_keys,
+            WalletKind::ThresholdKey => keys_count && self.scope().threshold_keys,
         }
     }
 

@@ -3,6 +3,9 @@
 mod address;
 mod binding;
 mod encoding;
+mod expiry;
+mod grant;
+mod owned;
 mod profile;
 mod public_key;
 mod serialize;
@@ -17,6 +20,10 @@ use std::{
 use serde::de::DeserializeOwned;
 
 pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
+pub(crate) use grant::{Grant, Scope};
+pub use owned::Owned;
+#[cfg(any(feature = "alloy", feature = "axum"))]
+pub(crate) use owned::sealed::Ownable;
 pub(crate) use profile::ProfileDraft;
 use profile::{Field, Profile};
 pub use public_key::Curve;
@@ -66,37 +73,28 @@ struct Claims {
     wallets: OnceLock<Box<[Wallet]>>,
 }
 
-/// What the verifier's rules established about a token.
-pub(crate) struct Grant {
-    pub(crate) issuer: Issuer,
-    pub(crate) issuer_name: Arc<str>,
-    pub(crate) audience: Arc<str>,
-    pub(crate) times: Times,
-    pub(crate) threshold_keys: bool,
-}
-
 impl IdentityClaims {
     /// Which issuer vouches for the token.
     pub fn issuer(&self) -> Issuer {
-        self.0.grant.issuer
+        self.scope().issuer
     }
 
     /// `iss`. For an [`Issuer::WalletLogin`] this is a wallet's name, which the browser chose.
     pub fn issuer_name(&self) -> &str {
-        &self.0.grant.issuer_name
+        &self.scope().issuer_name
     }
 
     /// The client id that `aud` matched. For an [`Issuer::WalletLogin`], the host name.
     pub fn audience(&self) -> &str {
-        &self.0.grant.audience
+        &self.scope().audience
     }
 
-    /// `iat`.
+    /// `iat`, which the vendor gives in whole seconds.
     pub fn issued_at(&self) -> SystemTime {
         self.times().issued_at
     }
 
-    /// `exp`. Close a long-lived stream at this time: the layer checks only its opening request.
+    /// `exp`. To end a stream, use [`valid_until`](Self::valid_until), which may be sooner.
     pub fn expires_at(&self) -> SystemTime {
         self.times().expires_at
     }
@@ -111,9 +109,8 @@ impl IdentityClaims {
         self.0.profile.get(Field::Subject)
     }
 
-    /// `userId`, formerly `verifierId`. It is unique only together with the
-    /// [`issuer_name`](Self::issuer_name), the [`audience`](Self::audience) and the
-    /// [`auth_connection_id`](Self::auth_connection_id).
+    /// `userId`, formerly `verifierId`. Logins with different wallets can share it, so key users by
+    /// [`account`](Self::account) instead.
     pub fn user_id(&self) -> Option<&str> {
         self.0.profile.get(Field::UserId)
     }
@@ -133,7 +130,7 @@ impl IdentityClaims {
         self.0.profile.get(Field::GroupedAuthConnectionId)
     }
 
-    /// `email`. The token does not say whether anyone verified it.
+    /// `email`. The token does not say whether anyone verified it, so it is no key for a user.
     pub fn email(&self) -> Option<&str> {
         self.0.profile.get(Field::Email)
     }
@@ -166,7 +163,7 @@ impl IdentityClaims {
 
     /// For the verifier alone, once `token` has passed every check.
     pub(crate) fn new(grant: Grant, draft: &ProfileDraft<'_>, token: &[u8]) -> Self {
-        let profile = if grant.issuer.vouches_for_identity() {
+        let profile = if grant.scope.issuer.vouches_for_identity() {
             draft.read()
         } else {
             Profile::default()
@@ -184,6 +181,10 @@ impl IdentityClaims {
         &self.0.token
     }
 
+    pub(crate) fn scope(&self) -> &Scope {
+        &self.0.grant.scope
+    }
+
     pub(crate) fn times(&self) -> &Times {
         &self.0.grant.times
     }
@@ -194,7 +195,7 @@ impl IdentityClaims {
         [
             size_of::<Claims>(),
             claims.token.len(),
-            claims.grant.issuer_name.len(),
+            claims.grant.scope.issuer_name.len(),
             claims.profile.heap_bytes(),
             claims.most_wallets * size_of::<Wallet>(),
         ]

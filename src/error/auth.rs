@@ -1,8 +1,8 @@
-use std::{error::Error, fmt, time::Duration};
+use std::{error::Error, fmt, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use http::StatusCode;
 
-use super::{Cause, wire::Wire};
+use super::{Cause, WalletError, cause::Source, wire::Wire};
 
 /// Why a request or a token was refused.
 ///
@@ -10,6 +10,9 @@ use super::{Cause, wire::Wire};
 /// fixed, and safe to send. `Display` adds the facts a developer needs (the audience found and the
 /// one expected, how long ago the token expired), cut short and escaped, and belongs in your logs.
 /// Neither holds the token or a personal claim.
+///
+/// Every refusal that this crate makes, in a layer, an extractor or a handler's `?`, leaves one in
+/// the response's extensions. So one piece of middleware can restyle them all.
 ///
 /// ```
 /// # use tower_web3auth::testing::LocalIssuer;
@@ -25,6 +28,28 @@ use super::{Cause, wire::Wire};
 pub struct AuthError(Cause);
 
 impl AuthError {
+    /// For an access rule: this login may not make this request. It is `forbidden`, with HTTP status
+    /// 403 and gRPC status 7.
+    pub fn forbidden() -> Self {
+        Self(Cause::Forbidden)
+    }
+
+    /// For an access rule: this login has been ended, and the user must log in again. It is
+    /// `revoked_token`, with HTTP status 401 and gRPC status 16.
+    pub fn revoked() -> Self {
+        Self(Cause::Revoked)
+    }
+
+    /// For an access rule that could not decide, as when its database is down. It is
+    /// `authorization_unavailable`, with HTTP status 503 and gRPC status 14.
+    ///
+    /// `cause` is the error's [`source`](Error::source). It may quote personal data, so it reaches
+    /// neither the client, nor this crate's logs, nor `Display` or `Debug`.
+    pub fn unavailable(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        let source = Source(Arc::new(AssertUnwindSafe(cause.into())));
+        Self(Cause::AuthorizationUnavailable(source))
+    }
+
     /// The stable name of the cause, such as `expired_token`. Later versions may add codes.
     pub fn code(&self) -> &'static str {
         self.wire().code
@@ -62,10 +87,23 @@ impl From<Cause> for AuthError {
     }
 }
 
+impl From<WalletError> for AuthError {
+    fn from(error: WalletError) -> Self {
+        Self(Cause::Wallet(error))
+    }
+}
+
 impl fmt::Display for AuthError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.client_message(), self.0)
     }
 }
 
-impl Error for AuthError {}
+impl Error for AuthError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        match &self.0 {
+            Cause::AuthorizationUnavailable(Source(cause)) => Some(&*cause.0),
+            _ => None,
+        }
+    }
+}

@@ -1,9 +1,9 @@
 //! The facts of each refusal: its row in the table of replies, and what a developer is told.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{error::Error, fmt, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use super::{
-    Excerpt, FetchError,
+    Excerpt, FetchError, WalletError,
     wire::{self, Wire},
 };
 
@@ -56,12 +56,27 @@ pub(crate) enum Cause {
     UnreadableKey(String),
     BadSignature(Option<SignatureHint>),
     Forbidden,
+    Revoked,
+    AuthorizationUnavailable(Source),
+    Wallet(WalletError),
     KeysUnavailable {
         cause: FetchError,
         retry_after: Duration,
     },
-    #[cfg_attr(not(any(feature = "axum", feature = "tonic")), allow(dead_code))]
     MissingLayer,
+    #[cfg(feature = "axum")]
+    MissingPathParameter,
+}
+
+/// An error of the application's. It is only ever read, so a panic cannot leave it half changed.
+#[derive(Clone)]
+pub(crate) struct Source(pub(super) Arc<AssertUnwindSafe<Box<dyn Error + Send + Sync>>>);
+
+/// Shows nothing of it, since a database's error may quote a user's address or email.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -125,7 +140,12 @@ impl Cause {
             Self::BadSignature(_) => &wire::BAD_SIGNATURE,
             Self::Forbidden => &wire::FORBIDDEN,
             Self::KeysUnavailable { .. } => &wire::KEYS_UNAVAILABLE,
+            Self::Revoked => &wire::REVOKED_TOKEN,
+            Self::AuthorizationUnavailable(_) => &wire::AUTHORIZATION_UNAVAILABLE,
+            Self::Wallet(error) => error.wire(),
             Self::MissingLayer => &wire::MISSING_LAYER,
+            #[cfg(feature = "axum")]
+            Self::MissingPathParameter => &wire::MISSING_PATH_PARAMETER,
         }
     }
 }
@@ -188,11 +208,18 @@ impl fmt::Display for Cause {
                  to cover; remove the verification key, so that keys are fetched",
             ),
             Self::KeysUnavailable { cause, .. } => write!(f, ": {cause}"),
-            Self::MissingLayer => f.write_str(": add the layer after the routes that it guards"),
+            Self::Wallet(error) => error.write_reason(f),
+            Self::MissingLayer => {
+                f.write_str(": add the layer after the routes and access rules that it guards")
+            }
+            #[cfg(feature = "axum")]
+            Self::MissingPathParameter => f.write_str(": write the route as /wallets/{address}"),
             Self::MissingToken
             | Self::AmbiguousToken
             | Self::Mistake(_)
             | Self::BadSignature(None)
+            | Self::Revoked
+            | Self::AuthorizationUnavailable(_)
             | Self::Forbidden => Ok(()),
         }
     }

@@ -1,7 +1,7 @@
 use std::{error::Error, fmt};
 
 /// A setting that cannot work. The message names the setting and the cure, and never repeats a key.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct ConfigError {
     setting: &'static str,
     problem: String,
@@ -19,6 +19,13 @@ impl ConfigError {
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.setting, self.problem)
+    }
+}
+
+/// The same sentence, since this is what `main` prints for an error that it returns.
+impl fmt::Debug for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }
 

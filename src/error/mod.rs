@@ -14,4 +14,4 @@ pub use config::ConfigError;
 pub(crate) use excerpt::Excerpt;
 pub use fetch::FetchError;
 pub use wallet::WalletError;
-pub(crate) use wire::Wire;
+pub(crate) use wire::{EXPIRED_TOKEN, Wire};

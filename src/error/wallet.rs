@@ -7,7 +7,8 @@ use super::wire::{self, Wire};
 /// A key or address that is unreadable, or is not the user's.
 ///
 /// With the `axum` feature it is a response, and with the `tonic` feature it converts to a
-/// `Status`, so a handler can pass it on with `?`. It never repeats the input.
+/// `Status`, so a handler can pass it on with `?`. It also converts into an
+/// [`AuthError`](crate::AuthError), with the same code and status. It never repeats the input.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct WalletError(Cause);
 
@@ -41,7 +42,14 @@ impl WalletError {
         Self(Cause::NotOwned)
     }
 
-    pub(crate) fn wire(&self) -> &'static Wire {
+    pub(super) fn write_reason(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Cause::Malformed(reason) => write!(f, ": {reason}"),
+            Cause::NotOwned => Ok(()),
+        }
+    }
+
+    pub(super) fn wire(&self) -> &'static Wire {
         match self.0 {
             Cause::Malformed(_) => &wire::MALFORMED_WALLET,
             Cause::NotOwned => &wire::WALLET_NOT_OWNED,
@@ -52,10 +60,7 @@ impl WalletError {
 impl fmt::Display for WalletError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.client_message())?;
-        match self.0 {
-            Cause::Malformed(reason) => write!(f, ": {reason}"),
-            Cause::NotOwned => Ok(()),
-        }
+        self.write_reason(f)
     }
 }
 

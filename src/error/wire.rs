@@ -16,8 +16,8 @@ pub(crate) struct Wire {
 }
 
 macro_rules! table {
-    ($($name:ident: $code:literal, $status:ident, $grpc:ident, $challenge:tt, $message:literal;)*) => {
-        $(pub(super) static $name: Wire = Wire {
+    ($($(#[$attribute:meta])* $name:ident: $code:literal, $status:ident, $grpc:ident, $challenge:tt, $message:literal;)*) => {
+        $($(#[$attribute])* pub(crate) static $name: Wire = Wire {
             code: $code,
             status: StatusCode::$status,
             grpc_status: $grpc,
@@ -105,6 +105,8 @@ table! {
         "the token names a key that this server cannot use";
     BAD_SIGNATURE: "bad_signature", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token's signature does not verify";
+    REVOKED_TOKEN: "revoked_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "this login has been ended; log in again";
     FORBIDDEN: "forbidden", FORBIDDEN, PERMISSION_DENIED, "insufficient_scope",
         "this login may not make this request";
     WALLET_NOT_OWNED: "wallet_not_owned", FORBIDDEN, PERMISSION_DENIED, "insufficient_scope",
@@ -113,6 +115,11 @@ table! {
         "the wallet key or address is not valid";
     KEYS_UNAVAILABLE: "keys_unavailable", SERVICE_UNAVAILABLE, UNAVAILABLE, none,
         "the issuer's keys are unavailable; try again shortly";
+    AUTHORIZATION_UNAVAILABLE: "authorization_unavailable", SERVICE_UNAVAILABLE, UNAVAILABLE, none,
+        "access could not be checked; try again shortly";
+    #[cfg_attr(not(feature = "axum"), allow(dead_code))]
+    MISSING_PATH_PARAMETER: "missing_path_parameter", INTERNAL_SERVER_ERROR, INTERNAL, none,
+        "this route asks for an Owned wallet but needs exactly one path parameter called address";
     MISSING_LAYER: "missing_layer", INTERNAL_SERVER_ERROR, INTERNAL, none,
         "this route asks for IdentityClaims but is not behind Web3AuthLayer";
 }

@@ -1,5 +1,6 @@
 use std::{
     fmt,
+    panic::AssertUnwindSafe,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -8,7 +9,10 @@ use bytes::{Buf, Bytes};
 use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
-/// The response body of [`Web3Auth`](crate::Web3Auth): the inner service's, or a refusal's.
+use super::stream::{Polled, Step, StreamEnd};
+
+/// The response body of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize): the
+/// inner service's, or a refusal's.
 ///
 /// It yields `Bytes` whatever the inner body yields, and copies nothing if that is `Bytes` too. The
 /// default is empty, for outer layers that make responses of their own.
@@ -21,12 +25,19 @@ pub struct ResponseBody<B> {
 #[pin_project(project = KindProjection)]
 enum Kind<B> {
     Inner(#[pin] B),
+    /// A stream that ends at its token's expiry. A panic cannot leave its timers half updated.
+    Ending(#[pin] B, Box<AssertUnwindSafe<StreamEnd>>),
     Refusal(Bytes),
 }
 
 impl<B> ResponseBody<B> {
     pub(super) fn inner(body: B) -> Self {
         let kind = Kind::Inner(body);
+        Self { kind }
+    }
+
+    pub(super) fn ending(body: B, end: StreamEnd) -> Self {
+        let kind = Kind::Ending(body, Box::new(AssertUnwindSafe(end)));
         Self { kind }
     }
 
@@ -44,10 +55,17 @@ impl<B: Body> Body for ResponseBody<B> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-        match self.project().kind.project() {
-            KindProjection::Inner(body) => body
-                .poll_frame(cx)
-                .map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining()))),
+        let mut kind = self.project().kind;
+        match kind.as_mut().project() {
+            KindProjection::Inner(body) => poll_bytes(body, cx),
+            KindProjection::Ending(body, end) if !end.applies_to(&*body) => poll_bytes(body, cx),
+            KindProjection::Ending(body, end) => match end.step(cx, |cx| poll_bytes(body, cx)) {
+                Step::Inner(polled) => polled,
+                Step::End(last) => {
+                    kind.set(Kind::Refusal(Bytes::new()));
+                    Poll::Ready(last.map(Ok))
+                }
+            },
             KindProjection::Refusal(bytes) if bytes.is_empty() => Poll::Ready(None),
             KindProjection::Refusal(bytes) => {
                 Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
@@ -58,16 +76,24 @@ impl<B: Body> Body for ResponseBody<B> {
     fn is_end_stream(&self) -> bool {
         match &self.kind {
             Kind::Inner(body) => body.is_end_stream(),
+            // The inner body may be over, with a part held back and a status still to send.
+            Kind::Ending(body, end) => body.is_end_stream() && !end.applies_to(body),
             Kind::Refusal(bytes) => bytes.is_empty(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
-            Kind::Inner(body) => body.size_hint(),
+            Kind::Ending(body, end) if end.applies_to(body) => SizeHint::default(),
+            Kind::Inner(body) | Kind::Ending(body, _) => body.size_hint(),
             Kind::Refusal(bytes) => SizeHint::with_exact(bytes.len() as u64),
         }
     }
+}
+
+fn poll_bytes<B: Body>(body: Pin<&mut B>, cx: &mut Context<'_>) -> Polled<B::Error> {
+    let polled = body.poll_frame(cx);
+    polled.map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())))
 }
 
 impl<B> Default for ResponseBody<B> {

@@ -9,12 +9,20 @@ use http::{Request, Response, header, request::Parts};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::body::ResponseBody;
+use super::{body::ResponseBody, stream::StreamEnd};
+use crate::claims::IdentityClaims;
 
-/// The request's head, ready for the inner service, or its refusal.
-pub(super) type Admission = Result<Parts, Response<Bytes>>;
+/// A request that may go on, or its refusal.
+pub(super) type Admission = Result<Admitted, Box<Response<Bytes>>>;
+pub(super) type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
 
-/// The response future of [`Web3Auth`](crate::Web3Auth).
+pub(super) struct Admitted {
+    pub(super) head: Parts,
+    /// The claims at whose expiry a response stream is to end.
+    pub(super) ends_streams: Option<IdentityClaims>,
+}
+
+/// The response future of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize).
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct ResponseFuture<S, B>
@@ -27,12 +35,12 @@ where
 
 #[pin_project(project = StateProjection, project_replace = OwnedState)]
 enum State<F, S, B> {
-    Passed(#[pin] F),
+    Passed(#[pin] F, Option<IdentityClaims>),
     Preflight(#[pin] F),
     // The other arms are boxed, so that they do not make every future larger to move.
     Refused(Box<Response<Bytes>>),
-    Deciding(Pin<Box<dyn Future<Output = Admission> + Send>>, Box<(S, B)>),
-    Readying(Box<(S, Request<B>)>),
+    Deciding(PendingAdmission, Box<(S, B)>),
+    Readying(Box<(S, B, Admitted)>),
     Done,
 }
 
@@ -42,8 +50,8 @@ pub(super) fn release_slot<S: Clone>(service: &mut S) {
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn passed(future: S::Future) -> Self {
-        let state = State::Passed(future);
+    pub(super) fn passed(future: S::Future, ends_streams: Option<IdentityClaims>) -> Self {
+        let state = State::Passed(future, ends_streams);
         Self { state }
     }
 
@@ -52,22 +60,18 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state }
     }
 
-    pub(super) fn refused(response: Response<Bytes>) -> Self {
-        let state = State::Refused(Box::new(response));
+    pub(super) fn refused(response: Box<Response<Bytes>>) -> Self {
+        let state = State::Refused(response);
         Self { state }
     }
 
     /// Holds no slot of `inner` while it waits, and waits for one anew once it is admitted.
-    pub(super) fn waiting(
-        admission: impl Future<Output = Admission> + Send + 'static,
-        inner: &mut S,
-        body: B,
-    ) -> Self
+    pub(super) fn waiting(admission: PendingAdmission, inner: &mut S, body: B) -> Self
     where
         S: Clone,
     {
         release_slot(inner);
-        let state = State::Deciding(Box::pin(admission), Box::new((inner.clone(), body)));
+        let state = State::Deciding(admission, Box::new((inner.clone(), body)));
         Self { state }
     }
 }
@@ -82,8 +86,8 @@ where
         let mut state = self.project().state;
         loop {
             let admission = match state.as_mut().project() {
-                StateProjection::Passed(future) => {
-                    return future.poll(cx).map_ok(|r| r.map(ResponseBody::inner));
+                StateProjection::Passed(future, ends_streams) => {
+                    return future.poll(cx).map_ok(|r| pass_on(r, ends_streams.take()));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {
@@ -99,20 +103,47 @@ where
                 (OwnedState::Refused(response), _) => {
                     return Poll::Ready(Ok(response.map(ResponseBody::refusal)));
                 }
-                (_, Some(Err(response))) => State::Refused(Box::new(response)),
-                (OwnedState::Deciding(_, waiting), Some(Ok(head))) => {
+                (_, Some(Err(response))) => State::Refused(response),
+                (OwnedState::Deciding(_, waiting), Some(Ok(admitted))) => {
                     let (inner, body) = *waiting;
-                    State::Readying(Box::new((inner, Request::from_parts(head, body))))
+                    State::Readying(Box::new((inner, body, admitted)))
                 }
                 (OwnedState::Readying(waiting), _) => {
-                    let (mut inner, request) = *waiting;
-                    State::Passed(inner.call(request))
+                    let (mut inner, body, Admitted { head, ends_streams }) = *waiting;
+                    State::Passed(inner.call(Request::from_parts(head, body)), ends_streams)
                 }
                 _ => panic!("ResponseFuture polled after completion"),
             };
             state.set(next);
         }
     }
+}
+
+fn pass_on<B>(
+    response: Response<B>,
+    ends_streams: Option<IdentityClaims>,
+) -> Response<ResponseBody<B>> {
+    #[cfg(feature = "tonic")]
+    let response = with_error_of_status(response);
+    match ends_streams.and_then(|claims| StreamEnd::new(response.headers(), claims)) {
+        Some(end) => response.map(|body| ResponseBody::ending(body, end)),
+        None => response.map(ResponseBody::inner),
+    }
+}
+
+/// Tonic builds the response to a handler's error, and keeps only the `Status` in it.
+#[cfg(feature = "tonic")]
+fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
+    use std::error::Error;
+
+    let source = response
+        .extensions()
+        .get::<tonic::Status>()
+        .and_then(Error::source);
+    if let Some(error) = source.and_then(|s| s.downcast_ref::<crate::error::AuthError>().cloned()) {
+        response.extensions_mut().insert(error);
+    }
+    response
 }
 
 /// Anyone can send a preflight, and a handler that ignores the method would answer it in full.

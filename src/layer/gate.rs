@@ -6,13 +6,14 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 
 use super::{
-    future::Admission,
+    extensions::Guest,
+    future::{Admission, Admitted},
     refusal::{self, RefusalHook},
     search::{self, SourceKind},
 };
 use crate::{
     claims::IdentityClaims,
-    error::{AuthError, Cause},
+    error::{Cause, Mistake},
     telemetry,
     verifier::{Check, PendingVerdict, Verdict, Verifier},
 };
@@ -23,40 +24,26 @@ type Policy = Arc<dyn Fn(&IdentityClaims, &Parts) -> bool + Send + Sync>;
 pub(super) struct Gate {
     pub(super) verifier: Verifier,
     pub(super) sources: Vec<SourceKind>,
-    pub(super) is_optional: bool,
+    pub(super) guests: Guests,
     pub(super) removes_token: bool,
+    pub(super) ends_streams: bool,
     pub(super) policies: Vec<Policy>,
     pub(super) on_refusal: Option<RefusalHook>,
 }
 
+/// Who is let through without claims. Each lets in more than the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Guests {
+    Nobody,
+    WithoutToken,
+    WithBadToken,
+}
+
 pub(super) enum Decision {
-    Pass,
-    Refuse(AuthError),
+    /// With the claims at whose expiry a response stream is to end, if it is.
+    Pass(Option<IdentityClaims>),
+    Refuse(Box<Response<Bytes>>),
     Wait(PendingVerdict),
-}
-
-/// Marks a request let through without a token, to tell it from one that never met the layer.
-#[derive(Clone)]
-struct Anonymous;
-
-/// The claims that the layer left, or `None` if it let the request through without a token.
-#[cfg(any(feature = "axum", feature = "tonic"))]
-pub(crate) fn claims_in(
-    extensions: &http::Extensions,
-) -> Result<Option<IdentityClaims>, AuthError> {
-    match extensions.get::<IdentityClaims>() {
-        Some(claims) => Ok(Some(claims.clone())),
-        None if extensions.get::<Anonymous>().is_some() => Ok(None),
-        None => Err(Cause::MissingLayer.into()),
-    }
-}
-
-/// As [`claims_in`], for a handler that cannot do without them.
-#[cfg(any(feature = "axum", feature = "tonic"))]
-pub(crate) fn required_claims_in(
-    extensions: &http::Extensions,
-) -> Result<IdentityClaims, AuthError> {
-    claims_in(extensions)?.ok_or(Cause::MissingToken.into())
 }
 
 impl Gate {
@@ -64,8 +51,9 @@ impl Gate {
         Self {
             verifier,
             sources: vec![SourceKind::Authorization],
-            is_optional: false,
+            guests: Guests::Nobody,
             removes_token: false,
+            ends_streams: false,
             policies: Vec::new(),
             on_refusal: None,
         }
@@ -77,28 +65,28 @@ impl Gate {
                 Check::Decided(verdict) => verdict,
                 Check::Waiting(verdict) => return Decision::Wait(verdict),
             },
-            Ok(None) if self.is_optional => {
-                self.admit_anonymous(request);
-                return Decision::Pass;
-            }
             Ok(None) => Err(search::explain_absence(&self.sources, request)),
-            Err(error) => Err(error),
+            Err(cause) => Err(cause),
         };
         match self.admit(verdict, request) {
-            Ok(()) => Decision::Pass,
-            Err(error) => Decision::Refuse(error),
+            Ok(ends_streams) => Decision::Pass(ends_streams),
+            Err(response) => Decision::Refuse(response),
         }
     }
 
     pub(super) async fn admit_later(
         self: Arc<Self>,
         verdict: PendingVerdict,
-        mut request: Parts,
+        mut head: Parts,
     ) -> Admission {
-        match self.admit(verdict.await, &mut request) {
-            Ok(()) => Ok(request),
-            Err(error) => Err(self.refuse(error, &request)),
-        }
+        let ends_streams = self.admit(verdict.await, &mut head)?;
+        Ok(Admitted { head, ends_streams })
+    }
+
+    /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
+    pub(super) fn admit_preflight(&self, request: &mut Parts) {
+        drop(search::find_token(&self.sources, request));
+        self.admit_guest(Cause::MissingToken, request);
     }
 
     fn check(&self, text: &[u8]) -> Check {
@@ -113,41 +101,60 @@ impl Gate {
     }
 
     /// Applies the policies, and readies the request for the inner service.
-    fn admit(&self, verdict: Verdict, request: &mut Parts) -> Result<(), AuthError> {
-        let claims = verdict?;
-        if !self.policies.iter().all(|allows| allows(&claims, request)) {
-            return Err(Cause::Forbidden.into());
+    fn admit(
+        &self,
+        verdict: Verdict,
+        request: &mut Parts,
+    ) -> Result<Option<IdentityClaims>, Box<Response<Bytes>>> {
+        let cause = match verdict {
+            Ok(claims) if self.policies.iter().all(|allows| allows(&claims, request)) => {
+                let ends_streams = self.ends_streams.then(|| claims.clone());
+                self.prepare(request);
+                request.extensions.insert(claims);
+                telemetry::accepted();
+                return Ok(ends_streams);
+            }
+            Ok(_) => Cause::Forbidden,
+            Err(cause) if self.takes_for_a_guest(&cause) => {
+                self.admit_guest(cause, request);
+                return Ok(None);
+            }
+            Err(cause) => cause,
+        };
+        Err(refusal::respond(
+            cause.into(),
+            request,
+            self.on_refusal.as_ref(),
+        ))
+    }
+
+    fn takes_for_a_guest(&self, cause: &Cause) -> bool {
+        match cause {
+            Cause::MissingToken | Cause::Mistake(Mistake::NoBearer) => {
+                self.guests >= Guests::WithoutToken
+            }
+            // The token may be good, and its user must not be shown a guest's page.
+            Cause::KeysUnavailable { .. } => false,
+            _ => self.guests == Guests::WithBadToken,
         }
-        self.remove_token_if_asked(request);
-        request.extensions.insert(claims);
-        telemetry::accepted();
-        Ok(())
     }
 
-    pub(super) fn refuse(&self, error: AuthError, request: &Parts) -> Response<Bytes> {
-        telemetry::refused(&error);
-        refusal::respond(error, request, self.on_refusal.as_ref())
-    }
-
-    /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
-    pub(super) fn admit_preflight(&self, request: &mut Parts) {
-        drop(search::find_token(&self.sources, request));
-        self.admit_anonymous(request);
-    }
-
-    fn admit_anonymous(&self, request: &mut Parts) {
-        self.remove_token_if_asked(request);
+    fn admit_guest(&self, cause: Cause, request: &mut Parts) {
+        self.prepare(request);
         // Claims from a layer further out have not met this one's audience or policies.
         request.extensions.remove::<IdentityClaims>();
-        request.extensions.insert(Anonymous);
-        telemetry::anonymous();
+        telemetry::anonymous(&cause);
+        request.extensions.insert(Guest(cause));
     }
 
-    fn remove_token_if_asked(&self, request: &mut Parts) {
+    fn prepare(&self, request: &mut Parts) {
         if self.removes_token {
             for source in &self.sources {
                 source.remove_token(request);
             }
+        }
+        if let Some(hook) = &self.on_refusal {
+            request.extensions.insert(hook.clone());
         }
     }
 }

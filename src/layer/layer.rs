@@ -4,7 +4,13 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
 
-use super::{gate::Gate, preflight::AllowPreflightLayer, service::Web3Auth, source::TokenSource};
+use super::{
+    gate::{Gate, Guests},
+    preflight::AllowPreflightLayer,
+    refusal::RefusalHook,
+    service::Web3Auth,
+    source::TokenSource,
+};
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, ConfigError},
@@ -43,7 +49,8 @@ impl Web3AuthLayer {
         Verifier::builder(client_id).build().map(Self::from)
     }
 
-    /// A layer set up by `WEB3AUTH_CLIENT_ID` and, if it is set, `WEB3AUTH_VERIFICATION_KEY`.
+    /// A layer set up by `WEB3AUTH_CLIENT_ID` and the other variables that
+    /// [`VerifierBuilder::from_env`] lists.
     ///
     /// # Errors
     ///
@@ -57,7 +64,28 @@ impl Web3AuthLayer {
     /// An Axum handler takes `Option<IdentityClaims>`. No [`policy`](Self::policy) runs for a
     /// request without claims.
     pub fn optional(self) -> Self {
-        self.with(|gate| gate.is_optional = true)
+        self.with(|gate| gate.guests = gate.guests.max(Guests::WithoutToken))
+    }
+
+    /// As [`optional`](Self::optional), and lets a refused token through too, without claims. Use it
+    /// with a cookie, since a page cannot drop a stale one that is `HttpOnly`.
+    ///
+    /// A handler or rule that needs claims then refuses with the token's own error, such as
+    /// `expired_token`. A policy's refusal stays a refusal, and so does `keys_unavailable`.
+    pub fn bad_token_as_guest(self) -> Self {
+        self.with(|gate| gate.guests = Guests::WithBadToken)
+    }
+
+    /// Ends response streams at [`valid_until`](IdentityClaims::valid_until), whether they are idle
+    /// or busy: server-sent events cleanly, and gRPC and gRPC-Web streams with status 16.
+    ///
+    /// No other response is cut, and no handler is cancelled. A gRPC stream ends between messages.
+    /// Until its second message it could be a unary reply, which is never lost, so it may end up to
+    /// a second late. For WebSockets and request streams, use [`IdentityClaims::expired`].
+    ///
+    /// Keep compression outside this layer. The streams need a Tokio runtime with timers.
+    pub fn end_streams_at_expiry(self) -> Self {
+        self.with(|gate| gate.ends_streams = true)
     }
 
     /// Looks for the token in these places, and in no other. The default is
@@ -90,8 +118,8 @@ impl Web3AuthLayer {
     /// [`wallets`](IdentityClaims::wallets), and never against a token's text, which can be altered
     /// and still verify.
     ///
-    /// Give a sensitive route a layer of its own, and do not single it out by path: in a nested Axum
-    /// router, the path has lost its prefix.
+    /// To guard some routes only, or to ask a database, use an
+    /// [`AuthorizeLayer`](crate::AuthorizeLayer), which also refuses guests.
     pub fn policy(
         self,
         allows: impl Fn(&IdentityClaims, &Parts) -> bool + Send + Sync + 'static,
@@ -102,8 +130,10 @@ impl Web3AuthLayer {
     /// Answers refused requests with your own response.
     ///
     /// A gRPC request gets it only if it has a `grpc-status` header, and otherwise the standard
-    /// reply, since a gRPC client can read nothing else. Errors that handlers and extractors return
-    /// do not pass through here.
+    /// reply, since a gRPC client can read nothing else. The refusals of an
+    /// [`AuthorizeLayer`](crate::AuthorizeLayer) further in pass through here too. The errors of
+    /// handlers and extractors do not: to restyle those as well, look for an [`AuthError`] in the
+    /// response's extensions.
     ///
     /// ```
     /// # let layer = tower_web3auth::Web3AuthLayer::new("your-client-id")?;
@@ -120,7 +150,7 @@ impl Web3AuthLayer {
         respond: impl Fn(&AuthError, &Parts) -> Response<B> + Send + Sync + 'static,
     ) -> Self {
         let hook = move |error: &AuthError, request: &Parts| respond(error, request).map(B::into);
-        self.with(|gate| gate.on_refusal = Some(Arc::new(hook)))
+        self.with(|gate| gate.on_refusal = Some(RefusalHook(Arc::new(hook))))
     }
 
     /// Lets CORS preflights through, without claims, for a `CorsLayer` that must sit further in.
@@ -161,7 +191,7 @@ impl fmt::Debug for Web3AuthLayer {
         f.debug_struct("Web3AuthLayer")
             .field("verifier", &self.0.verifier)
             .field("token_sources", &self.0.sources)
-            .field("optional", &self.0.is_optional)
+            .field("guests", &self.0.guests)
             .finish_non_exhaustive()
     }
 }

@@ -1,8 +1,11 @@
 //! The Tower middleware. No other module knows about requests.
 
+mod authorize;
 mod body;
+pub(crate) mod extensions;
 mod future;
 mod gate;
+mod grpc;
 #[allow(clippy::module_inception)]
 mod layer;
 mod preflight;
@@ -10,13 +13,11 @@ mod refusal;
 mod search;
 mod service;
 mod source;
+mod stream;
 
+pub use authorize::{Authorize, AuthorizeLayer};
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
-#[cfg(feature = "axum")]
-pub(crate) use gate::claims_in;
-#[cfg(any(feature = "axum", feature = "tonic"))]
-pub(crate) use gate::required_claims_in;
 pub use layer::Web3AuthLayer;
 pub use preflight::{AllowPreflight, AllowPreflightLayer};
 pub use service::Web3Auth;

@@ -3,50 +3,48 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Method, Response, header, request::Parts};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use http::{HeaderValue, Method, Response, header, request::Parts};
 
-use crate::error::{AuthError, WalletError, Wire};
+use super::grpc::{self, GRPC_STATUS};
+use crate::{
+    error::{AuthError, WalletError, Wire},
+    telemetry,
+};
 
-const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
-const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
-const GRPC_MESSAGE_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+/// The application's `on_refusal`. It travels in a request's extensions to the access rules.
+#[derive(Clone)]
+pub(super) struct RefusalHook(pub(super) Arc<Respond>);
 
-const GRPC_CONTENT_TYPES: [&str; 9] = [
-    "application/grpc+proto",
-    "application/grpc+json",
-    "application/grpc",
-    "application/grpc-web+proto",
-    "application/grpc-web+json",
-    "application/grpc-web",
-    "application/grpc-web-text+proto",
-    "application/grpc-web-text+json",
-    "application/grpc-web-text",
-];
-
-pub(super) type RefusalHook = Arc<dyn Fn(&AuthError, &Parts) -> Response<Bytes> + Send + Sync>;
+type Respond = dyn Fn(&AuthError, &Parts) -> Response<Bytes> + Send + Sync;
 
 impl AuthError {
-    /// The standard HTTP refusal, with its JSON body and headers.
+    /// The standard HTTP refusal, with its JSON body, its headers, and this error as an extension.
     pub fn to_response(&self) -> Response<String> {
-        http_refusal(self.wire(), self.retry_after()).map(String::from)
+        let mut response = http_refusal(self.wire(), self.retry_after());
+        response.extensions_mut().insert(self.clone());
+        response.map(String::from)
     }
 }
 
 impl WalletError {
-    /// The standard HTTP refusal, with its JSON body and headers.
+    /// The standard HTTP refusal, with its JSON body, its headers, and an [`AuthError`] as an
+    /// extension.
     pub fn to_response(&self) -> Response<String> {
-        http_refusal(self.wire(), None).map(String::from)
+        AuthError::from(self.clone()).to_response()
     }
 }
 
+/// Logs and counts the refusal too.
 pub(super) fn respond(
     error: AuthError,
     request: &Parts,
     hook: Option<&RefusalHook>,
-) -> Response<Bytes> {
-    let custom = hook.map(|hook| hook(&error, request));
-    let mut response = match grpc_content_type(request) {
+) -> Box<Response<Bytes>> {
+    telemetry::refused(&error);
+    // A gRPC refusal has status 200, which a proxy's `GET` for authorization would take for a yes.
+    let grpc_type = grpc::content_type(&request.headers).filter(|_| request.method == Method::POST);
+    let custom = hook.map(|hook| hook.0(&error, request));
+    let mut response = match grpc_type {
         Some(content_type) => custom
             .filter(|response| response.headers().contains_key(GRPC_STATUS))
             .unwrap_or_else(|| grpc_refusal(error.wire(), content_type)),
@@ -60,7 +58,7 @@ pub(super) fn respond(
             .insert(header::CONTENT_LENGTH, length);
     }
     response.extensions_mut().insert(error);
-    response
+    Box::new(response)
 }
 
 fn http_refusal(wire: &Wire, retry_after: Option<Duration>) -> Response<&'static str> {
@@ -87,26 +85,6 @@ fn grpc_refusal(wire: &Wire, content_type: &'static str) -> Response<Bytes> {
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    headers.insert(GRPC_STATUS, wire.grpc_status.into());
-    let message = utf8_percent_encode(wire.grpc_message, GRPC_MESSAGE_ESCAPES).to_string();
-    if let Ok(message) = HeaderValue::try_from(message) {
-        headers.insert(GRPC_MESSAGE, message);
-    }
+    grpc::insert_status(headers, wire);
     response
-}
-
-/// The type to answer with, if the request is gRPC or gRPC-Web. An unknown codec is left off.
-fn grpc_content_type(request: &Parts) -> Option<&'static str> {
-    // The reply has status 200, which a proxy's `GET` for authorization would take for a yes.
-    if request.method != Method::POST {
-        return None;
-    }
-    let sent = request.headers.get(header::CONTENT_TYPE)?.as_bytes();
-    GRPC_CONTENT_TYPES.into_iter().find(|known| {
-        sent.split_at_checked(known.len())
-            .is_some_and(|(start, rest)| {
-                start.eq_ignore_ascii_case(known.as_bytes())
-                    && matches!(rest, [] | [b'+' | b';' | b' ', ..])
-            })
-    })
 }

@@ -44,17 +44,18 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         match self.gate.decide(&mut head) {
-            Decision::Pass => {
-                ResponseFuture::passed(self.inner.call(Request::from_parts(head, body)))
+            Decision::Pass(ends_streams) => {
+                let future = self.inner.call(Request::from_parts(head, body));
+                ResponseFuture::passed(future, ends_streams)
             }
-            Decision::Refuse(error) => {
+            Decision::Refuse(response) => {
                 // Otherwise an idle connection would keep the slot that its refused request reserved.
                 release_slot(&mut self.inner);
-                ResponseFuture::refused(self.gate.refuse(error, &head))
+                ResponseFuture::refused(response)
             }
             Decision::Wait(verdict) => {
                 let admission = Arc::clone(&self.gate).admit_later(verdict, head);
-                ResponseFuture::waiting(admission, &mut self.inner, body)
+                ResponseFuture::waiting(Box::pin(admission), &mut self.inner, body)
             }
         }
     }

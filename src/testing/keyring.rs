@@ -10,10 +10,13 @@ use p256::{
 };
 use serde_json::{Value, json};
 
-use crate::issuer::Issuer;
+use crate::{
+    issuer::Issuer,
+    keys::read::key::{Key, KeySet},
+};
 
-/// Social and v11 tokens share a key, since one verification key covers both. External wallets have
-/// their own.
+/// Social and v11 tokens share a key, so that one verification key serves a test of either. External
+/// wallets have their own.
 #[derive(Clone, Copy)]
 pub(super) enum KeyFamily {
     Identity,
@@ -86,6 +89,12 @@ impl SigningKey {
         let signed = format!("{header}.{payload}");
         let signature: ecdsa::Signature = self.key.sign(signed.as_bytes());
         format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature.to_bytes()))
+    }
+
+    pub(super) fn key_set(&self) -> KeySet {
+        let point = self.key.verifying_key().to_sec1_point(false);
+        let key = Key::new(Some(self.kid.clone()), point.as_bytes());
+        KeySet::new(key.into_iter().collect(), Vec::new())
     }
 
     pub(super) fn pem(&self) -> String {

@@ -99,7 +99,8 @@ impl LocalIssuer {
         self.server.url(issuer)
     }
 
-    /// The current key of social and v11 tokens, as the dashboard's PEM.
+    /// The current key of social and v11 tokens, as PEM. The real dashboard's key is not known to
+    /// cover v11 tokens.
     pub fn verification_key(&self) -> String {
         self.keyring.signing_key(Issuer::Social).pem()
     }

@@ -11,11 +11,13 @@ use sha3::{Digest as _, Keccak256};
 use super::{
     CLIENT_ID,
     keyring::SigningKey,
-    wallets::{APP_KEY, THRESHOLD_KEY, TestWallet},
+    wallets::{APP_KEY, THRESHOLD_KEY, TestWallet, address_entry},
 };
 use crate::{
-    claims::{EvmAddress, SolanaAddress},
+    claims::{Address, EvmAddress, IdentityClaims, SolanaAddress},
+    error::AuthError,
     issuer::Issuer,
+    verifier::{Check, Verifier},
 };
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -33,6 +35,8 @@ pub struct TestToken {
     user: String,
     lifetime: Duration,
     is_expired: bool,
+    is_wallet_login: bool,
+    linked_wallets: Vec<Address>,
     /// `None` removes the claim.
     changes: Vec<(String, Option<Value>)>,
 }
@@ -45,6 +49,8 @@ impl TestToken {
             user: "user@example.com".into(),
             lifetime: DAY,
             is_expired: false,
+            is_wallet_login: !issuer.vouches_for_identity(),
+            linked_wallets: Vec::new(),
             changes: Vec::new(),
         }
     }
@@ -53,6 +59,20 @@ impl TestToken {
     /// decides the wallets.
     pub fn user(mut self, user: impl AsRef<str>) -> Self {
         self.user = user.as_ref().to_owned();
+        self
+    }
+
+    /// Makes it a login with an external wallet: one address entry, and no keys or profile. With
+    /// [`Issuer::Unified`], that is a wallet login from SDK v11.
+    pub fn external_wallet(mut self) -> Self {
+        self.is_wallet_login = true;
+        self
+    }
+
+    /// Adds an address entry, as for a wallet that the user has linked in SDK v11. No real token
+    /// with one has been seen, so its shape is a guess.
+    pub fn linked_wallet(mut self, address: impl Into<Address>) -> Self {
+        self.linked_wallets.push(address.into());
         self
     }
 
@@ -93,6 +113,42 @@ impl TestToken {
     /// The token's text, to send after `Bearer `.
     #[must_use]
     pub fn sign(&self) -> String {
+        self.key.sign(&self.payload())
+    }
+
+    /// The claims of this token, to call a handler or a rule with. The token is verified on the
+    /// spot, whatever its issuer, with no runtime and the default settings.
+    ///
+    /// ```
+    /// # use tower_web3auth::{Issuer, testing::LocalIssuer};
+    /// let alice = LocalIssuer::start()?.token(Issuer::Unified).user("alice@example.com");
+    /// assert_eq!(alice.claims().account(), Some(alice.evm_address().into()));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the token is refused, as an expired or a foreign one is.
+    #[must_use]
+    pub fn claims(&self) -> IdentityClaims {
+        let payload = self.payload();
+        let text = |name: &str| payload[name].as_str().unwrap_or_default();
+        let settings = Verifier::builder(CLIENT_ID).cache_bytes(0);
+        let mut settings = match self.issuer {
+            Issuer::WalletLogin => settings.allow_wallet_logins(text("aud")),
+            Issuer::Custom => settings.trust_issuer(text("iss"), "http://localhost/never-fetched"),
+            _ => settings,
+        };
+        settings.keys_of_every_issuer = Some(self.key.key_set());
+        let verifier = settings.build().unwrap_or_else(|error| panic!("{error}"));
+        match verifier.check(self.key.sign(&payload).as_bytes()) {
+            Check::Decided(verdict) => verdict
+                .unwrap_or_else(|cause| panic!("the token is refused: {}", AuthError::from(cause))),
+            Check::Waiting(_) => unreachable!("the key is at hand"),
+        }
+    }
+
+    fn payload(&self) -> Value {
         let groups = [self.registered_claims(), self.user_claims()];
         let objects = groups.iter().filter_map(|group| group.as_object().cloned());
         let mut claims: Map<_, _> = objects.flatten().collect();
@@ -102,7 +158,7 @@ impl TestToken {
                 None => claims.remove(&name),
             };
         }
-        self.key.sign(&claims.into())
+        claims.into()
     }
 
     /// The user's EVM address, which every kind of token binds.
@@ -143,33 +199,42 @@ impl TestToken {
     }
 
     fn user_claims(&self) -> Value {
-        let (user, app) = (&self.user, self.wallet(APP_KEY));
-        if !self.issuer.vouches_for_identity() {
-            return json!({ "wallets": [app.address_entry()] });
-        }
-        let threshold = self.wallet(THRESHOLD_KEY);
-        let wallets = [
-            app.ed25519_entry(),
-            threshold.ed25519_entry(),
-            app.secp256k1_entry(),
-            threshold.secp256k1_entry(),
-        ];
-        let (name, image) = ("Test User", "https://example.com/avatar.png");
+        let mut claims = if self.is_wallet_login {
+            json!({})
+        } else {
+            self.profile()
+        };
         if self.issuer == Issuer::Unified {
-            return json!({
-                "sub": hex::encode(&Keccak256::digest(user)[..16]),
-                "authConnection": "google",
-                "email": user, "name": name, "profileImage": image, "wallets": wallets,
-            });
+            claims["sub"] = hex::encode(&Keccak256::digest(&self.user)[..16]).into();
         }
-        let (connection, group) = ("web3auth", "web3auth-google-sapphire-devnet");
-        let nonce: [u8; 33] = std::array::from_fn(|_| fastrand::u8(..));
-        json!({
-            "nonce": hex::encode(nonce),
+        let (app, threshold) = (self.wallet(APP_KEY), self.wallet(THRESHOLD_KEY));
+        let own = if self.is_wallet_login {
+            vec![address_entry(app.evm_address().into())]
+        } else {
+            let ed25519 = [&app, &threshold].map(TestWallet::ed25519_entry);
+            [ed25519, [&app, &threshold].map(TestWallet::secp256k1_entry)].concat()
+        };
+        let linked = self.linked_wallets.iter().copied().map(address_entry);
+        claims["wallets"] = own.into_iter().chain(linked).collect();
+        claims
+    }
+
+    fn profile(&self) -> Value {
+        let (user, connection, group) = (&self.user, "web3auth", "web3auth-google-sapphire-devnet");
+        let mut claims = json!({
             "userId": user, "authConnectionId": connection, "groupedAuthConnectionId": group,
-            "verifierId": user, "verifier": connection, "aggregateVerifier": group,
-            "email": user, "name": name, "profileImage": image, "wallets": wallets,
-        })
+            "email": user, "name": "Test User", "profileImage": "https://example.com/avatar.png",
+        });
+        if self.issuer == Issuer::Unified {
+            claims["authConnection"] = "google".into();
+            return claims;
+        }
+        let nonce: [u8; 33] = std::array::from_fn(|_| fastrand::u8(..));
+        claims["nonce"] = hex::encode(nonce).into();
+        claims["verifierId"] = user.as_str().into();
+        claims["verifier"] = connection.into();
+        claims["aggregateVerifier"] = group.into();
+        claims
     }
 }
 

@@ -47,8 +47,13 @@ impl TestWallet {
         let key = hex::encode(self.secp256k1_key());
         json!({ "public_key": key, "type": self.kind, "curve": "secp256k1" })
     }
+}
 
-    pub(super) fn address_entry(&self) -> Value {
-        json!({ "address": self.evm_address().to_string().to_lowercase(), "type": "ethereum" })
+pub(super) fn address_entry(address: Address) -> Value {
+    let text = address.to_string();
+    match address {
+        Address::Evm(_) => json!({ "address": text.to_lowercase(), "type": "ethereum" }),
+        Address::Solana(_) => json!({ "address": text, "type": "solana" }),
+        Address::Starknet(_) => json!({ "address": text, "type": "starkware" }),
     }
 }

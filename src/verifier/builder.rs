@@ -12,7 +12,12 @@ use http_body::Body;
 use tower_service::Service;
 
 use super::Verifier;
-use crate::{clock::Clock, error::ConfigError, issuer::Issuer, keys::fetch::client::HttpClient};
+use crate::{
+    clock::Clock,
+    error::ConfigError,
+    issuer::Issuer,
+    keys::{fetch::client::HttpClient, read::key::KeySet},
+};
 
 /// The settings of a [`Verifier`]. Mistakes are reported by [`build`](Self::build).
 ///
@@ -30,12 +35,13 @@ use crate::{clock::Clock, error::ConfigError, issuer::Issuer, keys::fetch::clien
 #[must_use]
 pub struct VerifierBuilder {
     pub(super) client_ids: Vec<String>,
-    pub(super) jwks_urls: Vec<(Issuer, String)>,
-    pub(super) custom_issuers: Vec<(String, String)>,
+    pub(super) jwks_urls: Vec<(Issuer, Setting)>,
+    pub(super) custom_issuers: Vec<(String, Setting)>,
     pub(super) left_out: Vec<Issuer>,
-    /// Each with the name of the setting or variable that it came from.
-    pub(super) verification_keys: Vec<(&'static str, String)>,
-    pub(super) wallet_login_hosts: Vec<String>,
+    pub(super) verification_keys: Vec<Setting>,
+    /// Takes the place of every fetch, for a test token that is verified on the spot.
+    pub(crate) keys_of_every_issuer: Option<KeySet>,
+    pub(super) wallet_login_hosts: Vec<Setting>,
     pub(super) threshold_keys: bool,
     pub(super) clock: Clock,
     pub(super) clock_skew: Duration,
@@ -52,6 +58,24 @@ pub struct VerifierBuilder {
     pub(crate) companion: Option<Arc<dyn Send + Sync>>,
 }
 
+/// Text that `build` checks, with the name of the method or variable that it came from.
+#[derive(Clone)]
+pub(super) struct Setting {
+    pub(super) name: &'static str,
+    pub(super) text: String,
+}
+
+impl Setting {
+    pub(super) fn new(name: &'static str, text: impl AsRef<str>) -> Self {
+        let text = text.as_ref().to_owned();
+        Self { name, text }
+    }
+
+    pub(super) fn error(&self, problem: impl fmt::Display) -> ConfigError {
+        ConfigError::new(self.name, problem)
+    }
+}
+
 impl VerifierBuilder {
     pub(super) fn new(client_id: &str) -> Self {
         Self {
@@ -60,6 +84,7 @@ impl VerifierBuilder {
             custom_issuers: Vec::new(),
             left_out: Vec::new(),
             verification_keys: Vec::new(),
+            keys_of_every_issuer: None,
             wallet_login_hosts: Vec::new(),
             threshold_keys: false,
             clock: Clock::new(SystemTime::now),
@@ -90,7 +115,7 @@ impl VerifierBuilder {
     /// Fetches one of Web3Auth's three issuers' keys from another URL: a mirror or a test server.
     pub fn jwks_url(mut self, issuer: Issuer, url: impl AsRef<str>) -> Self {
         self.jwks_urls.retain(|(earlier, _)| *earlier != issuer);
-        self.jwks_urls.push((issuer, url.as_ref().to_owned()));
+        self.jwks_urls.push((issuer, Setting::new("jwks_url", url)));
         self
     }
 
@@ -98,7 +123,10 @@ impl VerifierBuilder {
     /// by a key from `jwks_url`. The audience rule is the same, and it may assert any identity and
     /// any wallet.
     pub fn trust_issuer(mut self, iss: impl AsRef<str>, jwks_url: impl AsRef<str>) -> Self {
-        let issuer = (iss.as_ref().to_owned(), jwks_url.as_ref().to_owned());
+        let issuer = (
+            iss.as_ref().to_owned(),
+            Setting::new("trust_issuer", jwks_url),
+        );
         self.custom_issuers.push(issuer);
         self
     }
@@ -120,7 +148,7 @@ impl VerifierBuilder {
     /// The text may be PEM, base64, hex, a JWK or a JWKS. It may be quoted, escaped, percent-encoded
     /// or put into base64 once more.
     pub fn verification_key(mut self, text: impl AsRef<str>) -> Self {
-        let key = ("verification_key", text.as_ref().to_owned());
+        let key = Setting::new("verification_key", text);
         self.verification_keys.push(key);
         self
     }
@@ -132,7 +160,8 @@ impl VerifierBuilder {
     /// chooses both**, so it probably proves only that *some* site got the wallet's signature. It
     /// is reported as an [`Issuer::WalletLogin`], and vouches for addresses only.
     pub fn allow_wallet_logins(mut self, host: impl AsRef<str>) -> Self {
-        self.wallet_login_hosts.push(host.as_ref().to_owned());
+        let host = Setting::new("allow_wallet_logins", host);
+        self.wallet_login_hosts.push(host);
         self
     }
 

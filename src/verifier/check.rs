@@ -32,7 +32,6 @@ struct Candidate<'a> {
     signature: &'a Signature,
     profile: ProfileDraft<'a>,
     grant: Grant,
-    signer: usize,
 }
 
 impl Verifier {
@@ -68,7 +67,10 @@ impl Inner {
     fn check_at_once(&self, text: &[u8], now: SystemTime) -> Result<Option<IdentityClaims>, Cause> {
         let token = Token::parse(text)?;
         let candidate = self.check_rules(text, &token, now)?;
-        match self.keys_of(candidate.signer).at_hand(&token, now) {
+        match self
+            .keys_of(candidate.grant.scope.signer)
+            .at_hand(&token, now)
+        {
             Some(keys) => self.check_signature(candidate, &keys?).map(Some),
             None => Ok(None),
         }
@@ -77,7 +79,10 @@ impl Inner {
     async fn check_waiting(&self, text: &[u8]) -> Verdict {
         let token = Token::parse(text)?;
         let candidate = self.check_rules(text, &token, self.rules.clock.now())?;
-        let keys = self.keys_of(candidate.signer).wait_for(&token).await;
+        let keys = self
+            .keys_of(candidate.grant.scope.signer)
+            .wait_for(&token)
+            .await;
         // Meanwhile the token may have expired, or another request may have verified it.
         let now = self.rules.clock.now();
         self.rules.check_times(&candidate.grant.times, now)?;
@@ -94,7 +99,7 @@ impl Inner {
     ) -> Result<Candidate<'a>, Cause> {
         let mut profile = ProfileDraft::default();
         let registered = token.registered_claims(|name, json| profile.note(name, json))?;
-        let (grant, signer) = self.rules.check(token, registered, now)?;
+        let grant = self.rules.check(token, registered, now)?;
         // No key can make another length verify, so it must not cost a fetch.
         let signature = token.signature[..].try_into();
         Ok(Candidate {
@@ -103,19 +108,18 @@ impl Inner {
             signature: signature.map_err(|_| Cause::BadSignature(None))?,
             profile,
             grant,
-            signer,
         })
     }
 
     fn check_signature(&self, candidate: Candidate<'_>, keys: &KeySet) -> Verdict {
-        let Candidate { token, signer, .. } = candidate;
+        let (token, signer) = (candidate.token, candidate.grant.scope.signer);
         let is_fixed = matches!(self.keys_of(signer), KeySource::Fixed(_));
         let kid = token.kid.as_deref();
         telemetry::signature_checked();
         let mut named = keys.named(kid.filter(|_| !is_fixed));
         let Some(key) = named.find(|key| key.verifies(token.signed_bytes, candidate.signature))
         else {
-            let hint = is_fixed.then(|| hint_for_fixed(keys, kid, candidate.grant.issuer));
+            let hint = is_fixed.then(|| hint_for_fixed(keys, kid, candidate.grant.scope.issuer));
             return Err(Cause::BadSignature(hint));
         };
         let claims = IdentityClaims::new(candidate.grant, &candidate.profile, candidate.text);

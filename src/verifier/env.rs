@@ -1,49 +1,119 @@
 //! Settings from environment variables.
 
-use std::env::{self, VarError};
+use std::{
+    env::{self, VarError},
+    time::Duration,
+};
 
-use super::{VerifierBuilder, assemble};
-use crate::error::ConfigError;
+use super::{VerifierBuilder, builder::Setting};
+use crate::{error::ConfigError, issuer::Issuer};
 
 const CLIENT_ID: &str = "WEB3AUTH_CLIENT_ID";
-const VERIFICATION_KEY: &str = "WEB3AUTH_VERIFICATION_KEY";
+
+const KEY_URLS: [(Issuer, &str); 3] = [
+    (Issuer::Social, "WEB3AUTH_SOCIAL_JWKS_URL"),
+    (Issuer::External, "WEB3AUTH_EXTERNAL_JWKS_URL"),
+    (Issuer::Unified, "WEB3AUTH_UNIFIED_JWKS_URL"),
+];
+
+const SECONDS_IN: [(&str, u64); 5] = [("", 1), ("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
+
+/// With Kubernetes's spellings too.
+const BYTES_IN: [(&str, u64); 7] = [
+    ("", 1),
+    ("KiB", 1 << 10),
+    ("MiB", 1 << 20),
+    ("GiB", 1 << 30),
+    ("Ki", 1 << 10),
+    ("Mi", 1 << 20),
+    ("Gi", 1 << 30),
+];
 
 impl VerifierBuilder {
-    /// Starts from the environment.
+    /// Starts from the environment. Only the client id is required, and a blank variable is unset.
     ///
     /// | Variable | Holds |
     /// |---|---|
     /// | `WEB3AUTH_CLIENT_ID` | the client id, or several joined by commas |
-    /// | `WEB3AUTH_VERIFICATION_KEY` | optionally, a [verification key](Self::verification_key) |
+    /// | `WEB3AUTH_VERIFICATION_KEY` | a [verification key](Self::verification_key) |
+    /// | `WEB3AUTH_SOCIAL_JWKS_URL`, `WEB3AUTH_EXTERNAL_JWKS_URL`, `WEB3AUTH_UNIFIED_JWKS_URL` | that issuer's [key URL](Self::jwks_url) |
+    /// | `WEB3AUTH_WALLET_LOGIN_HOSTS` | host names for [wallet logins](Self::allow_wallet_logins), joined by commas |
+    /// | `WEB3AUTH_ALLOW_THRESHOLD_KEYS` | `true` or `false`, for [threshold keys](Self::allow_threshold_keys) |
+    /// | `WEB3AUTH_MAX_TOKEN_AGE` | the [greatest age](Self::max_token_age): seconds, or as in `15m`, `12h` or `7d` |
+    /// | `WEB3AUTH_CACHE_BYTES` | the [cache's size](Self::cache_bytes): bytes, or as in `256MiB` |
     ///
     /// # Errors
     ///
-    /// A client id that is unset or blank, or a variable that is not UTF-8. A key that is set but
-    /// blank or unreadable fails [`build`](Self::build). Each error names its variable.
+    /// A missing client id, or a value that does not have its form. A key, a URL or a host name that
+    /// cannot be used fails [`build`](Self::build) instead. Each error names its variable.
     pub fn from_env() -> Result<Self, ConfigError> {
-        let unset = "is not set; copy the client id from the Web3Auth dashboard";
-        let ids = read(CLIENT_ID)?.ok_or(ConfigError::new(CLIENT_ID, unset))?;
-        let ids = ids.split(',').map(unquoted).filter(|id| !id.is_empty());
-        let mut ids: Vec<String> = ids.map(String::from).collect();
-        if ids.is_empty() {
-            ids.push(assemble::client_id(CLIENT_ID, "")?);
+        let mut settings = Self::new("");
+        settings.client_ids = client_ids()?;
+        settings
+            .verification_keys
+            .extend(read("WEB3AUTH_VERIFICATION_KEY")?);
+        for (issuer, name) in KEY_URLS {
+            let url = read(name)?.map(|url| Setting::new(name, unquoted(&url.text)));
+            settings.jwks_urls.extend(url.map(|url| (issuer, url)));
         }
-        let key = read(VERIFICATION_KEY)?.filter(|text| !unquoted(text).is_empty());
-        let key = key.map(|text| (VERIFICATION_KEY, text));
-        Ok(Self {
-            client_ids: ids,
-            verification_keys: key.into_iter().collect(),
-            ..Self::new("")
-        })
+        settings.wallet_login_hosts = read_list("WEB3AUTH_WALLET_LOGIN_HOSTS")?;
+        if let Some(switch) = read("WEB3AUTH_ALLOW_THRESHOLD_KEYS")? {
+            settings.threshold_keys = match &*unquoted(&switch.text).to_ascii_lowercase() {
+                "true" | "1" | "yes" | "on" => true,
+                "false" | "0" | "no" | "off" => false,
+                _ => return Err(switch.error("must be true or false")),
+            };
+        }
+        if let Some(age) = read("WEB3AUTH_MAX_TOKEN_AGE")? {
+            let form =
+                "must be a whole number of seconds above zero, or a time such as 15m, 12h or 7d";
+            let seconds = quantity(&age.text, &SECONDS_IN).filter(|&seconds| seconds > 0);
+            settings.max_token_age = Some(Duration::from_secs(seconds.ok_or(age.error(form))?));
+        }
+        if let Some(size) = read("WEB3AUTH_CACHE_BYTES")? {
+            let form = "must be a whole number of bytes, or a size such as 512KiB, 256MiB or 1GiB";
+            let bytes = quantity(&size.text, &BYTES_IN).and_then(|bytes| bytes.try_into().ok());
+            settings.cache_bytes = bytes.ok_or(size.error(form))?;
+        }
+        Ok(settings)
     }
 }
 
-fn read(name: &'static str) -> Result<Option<String>, ConfigError> {
+fn client_ids() -> Result<Vec<String>, ConfigError> {
+    let ids = read_list(CLIENT_ID)?;
+    if ids.is_empty() {
+        let state = env::var_os(CLIENT_ID).map_or("is not set", |_| "is empty");
+        let problem = format!("{state}; copy the client id from the Web3Auth dashboard");
+        return Err(ConfigError::new(CLIENT_ID, problem));
+    }
+    Ok(ids.into_iter().map(|id| id.text).collect())
+}
+
+/// Compose passes a variable that is unset on the host as an empty one.
+fn read(name: &'static str) -> Result<Option<Setting>, ConfigError> {
     match env::var(name) {
-        Ok(value) => Ok(Some(value)),
+        Ok(text) => Ok((!unquoted(&text).is_empty()).then_some(Setting { name, text })),
         Err(VarError::NotPresent) => Ok(None),
         Err(VarError::NotUnicode(_)) => Err(ConfigError::new(name, "is not UTF-8")),
     }
+}
+
+fn read_list(name: &'static str) -> Result<Vec<Setting>, ConfigError> {
+    let text = read(name)?.map(|list| list.text).unwrap_or_default();
+    let items = text
+        .split(',')
+        .map(unquoted)
+        .filter(|item| !item.is_empty());
+    Ok(items.map(|item| Setting::new(name, item)).collect())
+}
+
+/// A whole number, times the unit that follows it.
+fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let text = unquoted(text);
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
+    let number: u64 = text.strip_suffix(unit)?.parse().ok()?;
+    let (_, factor) = units.iter().find(|(name, _)| *name == unit.trim_start())?;
+    number.checked_mul(*factor)
 }
 
 /// Docker's `--env-file` keeps the quotes that a shell would remove.

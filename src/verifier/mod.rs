@@ -6,6 +6,7 @@ mod cache;
 mod check;
 mod env;
 mod rules;
+mod signers;
 
 use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
 
@@ -106,7 +107,13 @@ impl Verifier {
     pub fn status(&self) -> Vec<KeyStatus> {
         let issuers = self.0.rules.issuers.iter();
         issuers
-            .map(|trusted| KeyStatus::new(trusted.issuer, Arc::clone(&trusted.name), &trusted.keys))
+            .map(|trusted| {
+                KeyStatus::new(
+                    trusted.audiences.issuer,
+                    Arc::clone(&trusted.name),
+                    &trusted.keys,
+                )
+            })
             .collect()
     }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    claims::Grant,
+    claims::{Grant, Scope},
     clock::Clock,
     error::{Cause, Excerpt, IssuerHint},
     issuer::{Issuer, VENDOR_ISSUERS},
@@ -20,77 +20,70 @@ const SINGLE_FACTOR_AUTH: &str = "https://authjs.web3auth.io/jwks";
 
 pub(super) struct Rules {
     pub(super) issuers: Vec<TrustedIssuer>,
-    pub(super) issuer_names: Names,
-    pub(super) client_ids: Names,
-    pub(super) wallet_logins: Option<WalletLogins>,
-    pub(super) threshold_keys: bool,
+    pub(super) issuer_names: Arc<str>,
+    pub(super) wallet_logins: Option<Audiences>,
     pub(super) clock: Clock,
     pub(super) clock_skew: Duration,
     pub(super) max_token_age: Option<Duration>,
 }
 
 pub(super) struct TrustedIssuer {
-    pub(super) issuer: Issuer,
     pub(super) name: Arc<str>,
+    pub(super) audiences: Audiences,
     pub(super) keys: KeySource,
 }
 
-pub(super) struct WalletLogins {
-    pub(super) hosts: Names,
-    /// Where in `issuers` the external issuer is, whose keys sign these too.
-    pub(super) signer: usize,
+/// The audiences for which an issuer's tokens are accepted.
+pub(super) struct Audiences {
+    pub(super) issuer: Issuer,
+    pub(super) scopes: Vec<Arc<Scope>>,
+    pub(super) listed: Arc<str>,
 }
 
-/// Accepted values, and how an error lists them.
-pub(super) struct Names {
-    names: Vec<Arc<str>>,
-    listed: Arc<str>,
-}
-
-impl Names {
-    pub(super) fn new(names: Vec<String>) -> Self {
-        const MAX_LISTED: usize = 5;
-        let shown = names.iter().take(MAX_LISTED);
-        let mut listed: Vec<String> = shown.map(|name| Excerpt::new(name).to_string()).collect();
-        if names.len() > MAX_LISTED {
-            listed.push(format!("{} more", names.len() - MAX_LISTED));
-        }
-        Self {
-            listed: listed.join(" or ").into(),
-            names: names.into_iter().map(Arc::from).collect(),
-        }
+/// Accepted values, as an error lists them.
+pub(super) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
+    const MAX_LISTED: usize = 5;
+    let shown = names.iter().take(MAX_LISTED);
+    let mut listed: Vec<String> = shown
+        .map(|name| Excerpt::new(name.as_ref()).to_string())
+        .collect();
+    if names.len() > MAX_LISTED {
+        listed.push(format!("{} more", names.len() - MAX_LISTED));
     }
+    listed.join(" or ").into()
 }
 
 impl Rules {
-    /// What the token would be good for, and which of the `issuers` must have signed it.
+    /// What the token is good for, if its signature verifies.
     pub(super) fn check(
         &self,
         token: &Token<'_>,
         claims: RegisteredClaims<'_>,
         now: SystemTime,
-    ) -> Result<(Grant, usize), Cause> {
-        let (issuer, issuer_name, audiences, signer) = self.check_issuer(&claims.issuer)?;
+    ) -> Result<Grant, Cause> {
+        let audiences = self.check_issuer(&claims.issuer)?;
         // The application knows what kind of token an issuer of its own gives out.
-        if issuer != Issuer::Custom {
+        if audiences.issuer != Issuer::Custom {
             token.check_kind()?;
         }
-        let is_named = |name: &&Arc<str>| claims.audiences.iter().any(|found| **found == ***name);
-        let Some(audience) = audiences.names.iter().find(is_named) else {
+        let is_named =
+            |scope: &&Arc<Scope>| claims.audiences.iter().any(|a| **a == *scope.audience);
+        let Some(scope) = audiences.scopes.iter().find(is_named) else {
             return Err(Cause::WrongAudience {
                 found: Excerpt::new(&claims.audiences.join(", ")),
                 expected: Arc::clone(&audiences.listed),
             });
         };
         self.check_times(&claims.times, now)?;
-        let grant = Grant {
-            issuer,
-            issuer_name,
-            audience: Arc::clone(audience),
-            times: claims.times,
-            threshold_keys: self.threshold_keys,
+        let scope = match scope.issuer {
+            Issuer::WalletLogin => Arc::new(Scope {
+                issuer_name: claims.issuer.into(),
+                ..Scope::clone(scope)
+            }),
+            _ => Arc::clone(scope),
         };
-        Ok((grant, signer))
+        let times = claims.times;
+        Ok(Grant { scope, times })
     }
 
     pub(super) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
@@ -116,25 +109,12 @@ impl Rules {
         Ok(())
     }
 
-    fn check_issuer(&self, name: &str) -> Result<(Issuer, Arc<str>, &Names, usize), Cause> {
-        if let Some(index) = self.issuers.iter().position(|t| *t.name == *name) {
-            let trusted = &self.issuers[index];
-            return Ok((
-                trusted.issuer,
-                Arc::clone(&trusted.name),
-                &self.client_ids,
-                index,
-            ));
+    fn check_issuer(&self, name: &str) -> Result<&Audiences, Cause> {
+        if let Some(trusted) = self.issuers.iter().find(|trusted| *trusted.name == *name) {
+            return Ok(&trusted.audiences);
         }
         let hint = match &self.wallet_logins {
-            Some(logins) if is_wallet_name(name) => {
-                return Ok((
-                    Issuer::WalletLogin,
-                    name.into(),
-                    &logins.hosts,
-                    logins.signer,
-                ));
-            }
+            Some(hosts) if is_wallet_name(name) => return Ok(hosts),
             None if is_wallet_name(name) => Some(IssuerHint::WalletName),
             _ if VENDOR_ISSUERS.iter().any(|v| v.name == name) => Some(IssuerHint::LeftOut),
             _ if name == SINGLE_FACTOR_AUTH => Some(IssuerHint::SingleFactorAuth),
@@ -142,7 +122,7 @@ impl Rules {
         };
         Err(Cause::UntrustedIssuer {
             found: Excerpt::new(name),
-            expected: Arc::clone(&self.issuer_names.listed),
+            expected: Arc::clone(&self.issuer_names),
             hint,
         })
     }

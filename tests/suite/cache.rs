@@ -38,7 +38,10 @@ impl SetClock {
 }
 
 /// Verifies each token, and counts the signature checks that this took.
-fn signature_checks<'a>(verifier: &Verifier, tokens: impl IntoIterator<Item = &'a String>) -> u64 {
+pub fn signature_checks<'a>(
+    verifier: &Verifier,
+    tokens: impl IntoIterator<Item = &'a String>,
+) -> u64 {
     let recorder = DebuggingRecorder::new();
     metrics::with_local_recorder(&recorder, || {
         tokens

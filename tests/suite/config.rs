@@ -1,14 +1,11 @@
-//! Settings, in code and from the environment.
+//! Settings in code.
 
 use std::time::Duration;
 
 use serde_json::json;
-use tower_web3auth::{Issuer, Verifier, VerifierBuilder, Web3AuthLayer};
+use tower_web3auth::{Issuer, Verifier, Web3AuthLayer};
 
-use crate::{
-    cases::{self, CASES},
-    support::*,
-};
+use crate::support::*;
 
 #[test]
 fn a_setting_that_makes_no_sense_is_named() {
@@ -130,61 +127,4 @@ async fn huge_and_tiny_settings_do_not_panic() {
         "keys_unavailable"
     );
     assert_eq!(verdict(&verifier, &signer.valid()).await, "ok");
-}
-
-#[test]
-fn the_environment_gives_client_ids_and_a_key() {
-    let ids = format!("\"first, {}\"\r", CASES["client_id"].as_str().unwrap());
-    let key = CASES["verification_keys"][4]["text"].as_str().unwrap();
-    isolate!(
-        "WEB3AUTH_CLIENT_ID" = &ids,
-        "WEB3AUTH_VERIFICATION_KEY" = key
-    );
-    let settings = VerifierBuilder::from_env().unwrap();
-    let verifier = settings
-        .clock(|| unix(CASES["now"].as_u64().unwrap()))
-        .build();
-    let claims = at_once(&verifier.unwrap(), cases::first_token()).unwrap();
-    assert_eq!(claims.audience(), CASES["client_id"]);
-}
-
-#[test]
-fn a_client_id_alone_trusts_all_three_issuers() {
-    isolate!("WEB3AUTH_CLIENT_ID" = "id");
-    let status = VerifierBuilder::from_env()
-        .unwrap()
-        .build()
-        .unwrap()
-        .status();
-    let names: Vec<&str> = status.iter().map(|keys| keys.issuer_name()).collect();
-    assert_eq!(names, [SOCIAL, EXTERNAL, UNIFIED]);
-}
-
-#[test]
-fn an_unset_client_id_is_named() {
-    isolate!();
-    assert_says(
-        Web3AuthLayer::from_env().unwrap_err(),
-        "WEB3AUTH_CLIENT_ID: is not set",
-    );
-}
-
-#[test]
-fn a_blank_client_id_is_named() {
-    isolate!("WEB3AUTH_CLIENT_ID" = " , ");
-    assert_says(
-        Web3AuthLayer::from_env().unwrap_err(),
-        "WEB3AUTH_CLIENT_ID: is empty",
-    );
-}
-
-#[test]
-fn a_blank_key_is_unset_and_an_empty_client_id_is_passed_over() {
-    isolate!(
-        "WEB3AUTH_CLIENT_ID" = ",id,, second,",
-        "WEB3AUTH_VERIFICATION_KEY" = " \"\" "
-    );
-    let settings = VerifierBuilder::from_env().unwrap();
-    assert_says(format!("{settings:?}"), r#"["id", "second"]"#);
-    assert_eq!(settings.build().unwrap().status().len(), 3);
 }

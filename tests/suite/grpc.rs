@@ -2,7 +2,7 @@
 //! refusals are checked on the raw headers.
 
 #[path = "../../examples/tonic/wallets.rs"]
-mod service;
+pub mod service;
 
 use bytes::Bytes;
 use futures_util::{StreamExt as _, stream};
@@ -32,8 +32,8 @@ use crate::{
     wallets::{EVM, SOLANA},
 };
 
-const CHECK: &str = "/wallet.Wallets/Check";
-const EMPTY_MESSAGE: &str = "\0\0\0\0\0";
+pub const CHECK: &str = "/wallet.Wallets/Check";
+pub const EMPTY_MESSAGE: &str = "\0\0\0\0\0";
 
 macro_rules! start {
     ($router:expr) => {{
@@ -42,19 +42,20 @@ macro_rules! start {
         Server(address)
     }};
 }
+pub(crate) use start;
 
 async fn channel(server: &Server) -> Channel {
     let endpoint = Channel::from_shared(format!("http://{}", server.0)).unwrap();
     endpoint.connect().await.unwrap()
 }
 
-async fn client(server: &Server) -> Grpc<Channel> {
+pub async fn client(server: &Server) -> Grpc<Channel> {
     let mut client = Grpc::new(channel(server).await);
     client.ready().await.unwrap();
     client
 }
 
-fn authorized<T>(message: T, token: &str) -> Request<T> {
+pub fn authorized<T>(message: T, token: &str) -> Request<T> {
     let mut request = Request::new(message);
     request
         .metadata_mut()
@@ -62,21 +63,21 @@ fn authorized<T>(message: T, token: &str) -> Request<T> {
     request
 }
 
-fn raw(request: Builder, content_type: &str) -> Builder {
+pub fn raw(request: Builder, content_type: &str) -> Builder {
     request
         .method("POST")
         .uri(CHECK)
         .header("content-type", content_type)
 }
 
-fn raw_grpc(request: Builder) -> Builder {
+pub fn raw_grpc(request: Builder) -> Builder {
     raw(request, "application/grpc")
         .version(Version::HTTP_2)
         .header("te", "trailers")
 }
 
 #[track_caller]
-fn assert_trailers_only(reply: &Reply, content_type: &str, status: &str, code: &str) {
+pub fn assert_trailers_only(reply: &Reply, content_type: &str, status: &str, code: &str) {
     assert_eq!(reply.status, 200);
     assert_eq!(reply.header("content-type"), Some(content_type));
     assert_eq!(reply.header("grpc-status"), Some(status));

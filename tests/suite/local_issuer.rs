@@ -1,6 +1,6 @@
 //! The `testing` feature.
 
-use tower_web3auth::{Issuer, Verifier, testing::LocalIssuer};
+use tower_web3auth::{Issuer, Verifier, WalletKind, testing::LocalIssuer};
 
 use crate::support::*;
 
@@ -92,4 +92,65 @@ async fn only_its_own_keys_accept_its_tokens() {
             .build();
         assert_eq!(code(&at_once(&verifier.unwrap(), &token)), expected);
     }
+}
+
+#[test]
+fn any_token_gives_its_claims_without_a_runtime() {
+    let issuer = LocalIssuer::start().unwrap();
+    for kind in [
+        Issuer::Social,
+        Issuer::External,
+        Issuer::Unified,
+        Issuer::WalletLogin,
+        Issuer::Custom,
+    ] {
+        let token = issuer.token(kind).user("a");
+        let claims = token.claims();
+        assert_eq!(
+            (claims.issuer(), claims.account()),
+            (kind, Some(token.evm_address().into()))
+        );
+    }
+    let own = issuer
+        .token(Issuer::Custom)
+        .claim("iss", "https://own.test");
+    assert_eq!(own.claims().issuer_name(), "https://own.test");
+}
+
+#[test]
+#[should_panic(expected = "the token has expired")]
+fn a_refused_token_gives_no_claims() {
+    let _ = LocalIssuer::start()
+        .unwrap()
+        .token(Issuer::Social)
+        .expired()
+        .claims();
+}
+
+#[test]
+fn v11_tokens_come_as_social_logins_wallet_logins_and_with_linked_wallets() {
+    let issuer = LocalIssuer::start().unwrap();
+    let social = issuer.token(Issuer::Unified).user("a");
+    let claims = social.claims();
+    assert_eq!(
+        [
+            claims.auth_connection(),
+            claims.auth_connection_id(),
+            claims.grouped_auth_connection_id(),
+            claims.user_id()
+        ],
+        ["google", "web3auth", "web3auth-google-sapphire-devnet", "a"].map(Some)
+    );
+
+    let external = issuer.token(Issuer::Unified).user("b").external_wallet();
+    let claims = external.claims();
+    let [wallet] = claims.wallets() else { panic!() };
+    assert_eq!((wallet.kind(), claims.email()), (WalletKind::Address, None));
+    assert_eq!(claims.account(), Some(external.evm_address().into()));
+
+    let linked = social.clone().linked_wallet(external.evm_address());
+    let claims = linked.linked_wallet(external.solana_address()).claims();
+    assert_eq!(claims.evm_address(), Some(external.evm_address()));
+    assert_eq!(claims.solana_address(), Some(external.solana_address()));
+    assert_eq!(claims.account(), Some(social.evm_address().into()));
 }

@@ -3,6 +3,8 @@
 #[macro_use]
 mod support;
 
+mod access;
+mod accounts;
 mod addresses;
 mod back_pressure;
 mod cache;
@@ -10,9 +12,11 @@ mod cases;
 mod claims;
 mod config;
 mod cors;
+mod environment;
 mod errors;
 mod faults;
 mod grpc;
+mod guests;
 mod hooks;
 mod hosts;
 mod hyper_servers;
@@ -28,6 +32,7 @@ mod runtimes;
 mod schedule;
 mod simulation;
 mod sources;
+mod streams;
 mod telemetry;
 mod tokens;
 mod wallet_logins;

@@ -6,9 +6,11 @@ use std::{
     sync::{Arc, Mutex},
 };
 
+use http::request::Parts;
 use metrics_util::debugging::{DebugValue, DebuggingRecorder, Snapshotter};
 use serde_json::json;
-use tower_web3auth::Web3AuthLayer;
+use tower::{Layer as _, ServiceExt as _, service_fn};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 use tracing::Level;
 
 use crate::support::{web::*, *};
@@ -153,4 +155,47 @@ async fn counters_have_bounded_labels() {
         "web3auth_key_fetches_total{https://api-auth.web3auth.io,error}": 1,
     });
     assert_eq!(json!(counters(&snapshotter)), expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rules_refusals_are_logged_and_counted_and_server_faults_do_not_flood() {
+    isolate!();
+    let (log, recorder) = (Log::install(), DebuggingRecorder::new());
+    let snapshotter = recorder.snapshotter();
+    recorder.install().unwrap();
+    let (layer, signer) = offline_layer();
+    let rule = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| {
+        Err::<(), _>(AuthError::unavailable("no row for personal@example.com"))
+    });
+    let bare = rule.layer(service_fn(mirror));
+    let guarded = layer.bad_token_as_guest().layer(bare.clone());
+    let request = |token: &str| bearer(token).body(()).unwrap();
+    for _minute in 0..2 {
+        for _ in 0..50 {
+            bare.clone().oneshot(request("x")).await.unwrap();
+            guarded
+                .clone()
+                .oneshot(request(&signer.valid()))
+                .await
+                .unwrap();
+            tokio::time::sleep(SECOND).await;
+        }
+        tokio::time::sleep(10 * SECOND).await;
+    }
+    guarded.clone().oneshot(request("x")).await.unwrap();
+    guarded.oneshot(get("/").body(()).unwrap()).await.unwrap();
+    assert_eq!(log.count(" ERROR ", "not behind Web3AuthLayer"), 2);
+    assert_eq!(log.count(" WARN ", "an access rule is failing"), 2);
+    assert_eq!(
+        log.count(" DEBUG ", r#"refused code="authorization_unavailable""#),
+        100
+    );
+    assert_eq!(log.count(" DEBUG ", "let through as a guest"), 1);
+    assert!(!log.text().contains("personal"));
+    let counted = counters(&snapshotter);
+    assert_eq!(
+        counted["web3auth_requests_total{authorization_unavailable}"],
+        100
+    );
+    assert_eq!(counted["web3auth_requests_total{missing_layer}"], 100);
 }

@@ -89,6 +89,10 @@ impl Server {
     }
 
     pub async fn send_body(&self, request: Builder, body: &str) -> Reply {
+        self.try_send(request, body).await.unwrap()
+    }
+
+    pub async fn try_send(&self, request: Builder, body: &str) -> hyper::Result<Reply> {
         let mut request = request.body(body.to_owned()).unwrap();
         let stream = TokioIo::new(TcpStream::connect(self.0).await.unwrap());
         let response = if request.version() == Version::HTTP_2 {
@@ -107,16 +111,16 @@ impl Server {
             tokio::spawn(connection);
             sender.send_request(request).await
         };
-        let (head, body) = response.unwrap().into_parts();
+        let (head, body) = response?.into_parts();
         let ended_with_headers = body.is_end_stream();
-        let body = body.collect().await.unwrap();
-        Reply {
+        let body = body.collect().await?;
+        Ok(Reply {
             status: head.status,
             headers: head.headers,
             ended_with_headers,
             trailers: body.trailers().cloned(),
             body: String::from_utf8_lossy(&body.to_bytes()).into_owned(),
-        }
+        })
     }
 
     pub async fn code(&self, request: Builder) -> String {

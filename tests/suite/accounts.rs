@@ -1,0 +1,138 @@
+//! The account of a login, and wallets as proofs.
+
+use axum::{Router, routing};
+use serde_json::{Value, json};
+use tower_web3auth::{Address, EvmAddress, Owned, SolanaAddress, StarknetAddress};
+
+use crate::{
+    support::{web::*, *},
+    wallets::*,
+};
+
+#[test]
+fn the_account_is_the_app_key_whatever_else_the_token_holds() {
+    let (secp256k1, ed25519) = (
+        app_key(SECP256K1_KEY, "secp256k1"),
+        app_key(ED25519_KEY, "ed25519"),
+    );
+    let threshold = json!({ "public_key": THRESHOLD_KEY, "type": "web3auth_threshold_key", "curve": "secp256k1" });
+    let [linked, starknet] = [OTHER_EVM, STARKNET].map(|address| json!({ "address": address }));
+    let damaged = app_key(&format!("02{:064x}", 5), "secp256k1");
+    let signer = Signer::new("k");
+    let verifier = offline(&signer).allow_threshold_keys().build().unwrap();
+    for (wallets, expected) in [
+        (
+            json!([linked, threshold, ed25519, damaged, secp256k1]),
+            Some(EVM),
+        ),
+        (json!([linked, threshold, ed25519]), Some(SOLANA)),
+        (json!([threshold, starknet, linked]), Some(STARKNET)),
+        (json!([threshold]), None),
+        (Value::Null, None),
+    ] {
+        for iss in [SOCIAL, UNIFIED] {
+            let token = signer.token(json!({ "iss": iss, "wallets": wallets }));
+            let account = at_once(&verifier, &token).unwrap().account();
+            assert_eq!(account, expected.map(|text| text.parse().unwrap()));
+        }
+    }
+}
+
+#[test]
+fn only_a_held_address_becomes_a_proof() {
+    let claims = holding(json!([app_key(SECP256K1_KEY, "secp256k1"), { "address": SOLANA }]));
+    let (evm, solana): (EvmAddress, SolanaAddress) =
+        (EVM.parse().unwrap(), SOLANA.parse().unwrap());
+    let owned: Owned<EvmAddress> = claims.require_owned(evm).unwrap();
+    assert_eq!(
+        (owned.address(), &*format!("{owned:?}")),
+        (evm, "Owned(..)")
+    );
+    assert_eq!(claims.require_owned(solana).unwrap().address(), solana);
+    assert_eq!(
+        claims.require_owned(Address::from(evm)).unwrap().address(),
+        evm.into()
+    );
+    let other = claims.require_owned(OTHER_EVM.parse::<EvmAddress>().unwrap());
+    assert_eq!(other.unwrap_err().code(), "wallet_not_owned");
+}
+
+#[cfg(feature = "alloy")]
+#[test]
+fn alloys_address_converts_and_becomes_a_proof() {
+    let claims = holding(json!([app_key(SECP256K1_KEY, "secp256k1")]));
+    let theirs: alloy_primitives::Address = EVM.parse().unwrap();
+    let owned: Owned<EvmAddress> = claims.require_owned(theirs).unwrap();
+    assert_eq!(alloy_primitives::Address::from(owned.address()), theirs);
+    assert!(
+        claims
+            .require_owned(alloy_primitives::Address::ZERO)
+            .is_err()
+    );
+    // What the manual says of letter case.
+    assert_eq!(
+        [json!(owned.address()), json!(theirs.to_string())],
+        [EVM; 2]
+    );
+    assert_eq!(format!("{theirs:?}"), EVM.to_lowercase());
+}
+
+#[tokio::test]
+async fn the_extractor_checks_the_path_parameter_called_address() {
+    macro_rules! show {
+        ($kind:ty) => {
+            routing::get(async |wallet: Owned<$kind>| wallet.address().to_string())
+        };
+    }
+    let routes = Router::new()
+        .route("/evm/{shop}/{address}/{order}", show!(EvmAddress))
+        .route("/solana/{address}", show!(SolanaAddress))
+        .route("/starknet/{address}", show!(StarknetAddress))
+        .route("/any/{address}", show!(Address))
+        .route("/misnamed/{wallet}", show!(Address))
+        .route("/none", show!(Address))
+        .nest(
+            "/twice/{address}",
+            Router::new().route("/{address}", show!(Address)),
+        );
+    let (layer, signer) = offline_layer();
+    let (app, bare) = (
+        serve(routes.clone().layer(layer.optional())).await,
+        serve(routes).await,
+    );
+    let wallets = [EVM, SOLANA, STARKNET].map(|address| json!({ "address": address }));
+    let token = signer.token(json!({ "wallets": wallets }));
+    for (path, status, says) in [
+        (
+            format!("/evm/{OTHER_EVM}/{}/7", EVM.to_lowercase()),
+            200,
+            EVM,
+        ),
+        (format!("/solana/{SOLANA}"), 200, SOLANA),
+        (format!("/starknet/{STARKNET}"), 200, STARKNET),
+        (format!("/any/{SOLANA}"), 200, SOLANA),
+        (format!("/evm/{EVM}/{OTHER_EVM}/7"), 403, "wallet_not_owned"),
+        (format!("/evm/1/{SOLANA}/7"), 400, "malformed_wallet"),
+        (format!("/solana/{EVM}"), 400, "malformed_wallet"),
+        (format!("/starknet/{EVM}"), 400, "malformed_wallet"),
+        ("/any/%ff".into(), 400, "malformed_wallet"),
+        (
+            format!("/misnamed/{EVM}"),
+            500,
+            "one path parameter called address",
+        ),
+        ("/none".into(), 500, "missing_path_parameter"),
+        (
+            format!("/twice/{EVM}/{OTHER_EVM}"),
+            500,
+            "missing_path_parameter",
+        ),
+    ] {
+        let reply = app.send(bearer(&token).uri(&path)).await;
+        assert_eq!(reply.status, status, "{path}");
+        assert_says(reply.body, says);
+    }
+    let path = format!("/any/{EVM}");
+    assert_eq!(app.code(get(&path)).await, "missing_token");
+    assert_eq!(bare.code(bearer(&token).uri(path)).await, "missing_layer");
+}

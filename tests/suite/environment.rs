@@ -1,0 +1,160 @@
+//! Settings from environment variables.
+
+use std::{env, ffi::OsStr};
+
+use serde_json::json;
+use tower_web3auth::{Issuer, VerifierBuilder, Web3AuthLayer};
+
+use crate::{
+    cases::{self, CASES},
+    support::{isolation::*, *},
+    wallets::THRESHOLD_KEY,
+};
+
+#[test]
+fn the_environment_gives_client_ids_and_a_key() {
+    let ids = format!("\"first, {}\"\r", CASES["client_id"].as_str().unwrap());
+    let key = CASES["verification_keys"][4]["text"].as_str().unwrap();
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = &ids,
+        "WEB3AUTH_VERIFICATION_KEY" = key
+    );
+    let settings = VerifierBuilder::from_env().unwrap();
+    let verifier = settings
+        .clock(|| unix(CASES["now"].as_u64().unwrap()))
+        .build();
+    let claims = at_once(&verifier.unwrap(), cases::first_token()).unwrap();
+    assert_eq!(claims.audience(), CASES["client_id"]);
+}
+
+#[test]
+fn a_client_id_alone_trusts_all_three_issuers() {
+    isolate!("WEB3AUTH_CLIENT_ID" = "id");
+    let status = VerifierBuilder::from_env()
+        .unwrap()
+        .build()
+        .unwrap()
+        .status();
+    let names: Vec<&str> = status.iter().map(|keys| keys.issuer_name()).collect();
+    assert_eq!(names, [SOCIAL, EXTERNAL, UNIFIED]);
+}
+
+#[test]
+fn an_unset_client_id_is_named() {
+    isolate!();
+    assert_says(
+        Web3AuthLayer::from_env().unwrap_err(),
+        "WEB3AUTH_CLIENT_ID: is not set",
+    );
+}
+
+#[test]
+fn a_blank_client_id_is_named() {
+    isolate!("WEB3AUTH_CLIENT_ID" = " , ");
+    assert_says(
+        Web3AuthLayer::from_env().unwrap_err(),
+        "WEB3AUTH_CLIENT_ID: is empty",
+    );
+}
+
+#[test]
+fn a_blank_key_is_unset_and_an_empty_client_id_is_passed_over() {
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = ",id,, second,",
+        "WEB3AUTH_VERIFICATION_KEY" = " \"\" "
+    );
+    let settings = VerifierBuilder::from_env().unwrap();
+    assert_says(format!("{settings:?}"), r#"["id", "second"]"#);
+    assert_eq!(settings.build().unwrap().status().len(), 3);
+}
+
+#[tokio::test]
+async fn a_container_is_set_up_without_code() {
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = CLIENT_ID,
+        "WEB3AUTH_SOCIAL_JWKS_URL" = "https://mirror.test/social",
+        "WEB3AUTH_EXTERNAL_JWKS_URL" = "'https://mirror.test/external'",
+        "WEB3AUTH_UNIFIED_JWKS_URL" = " https://mirror.test/unified\r",
+        "WEB3AUTH_WALLET_LOGIN_HOSTS" = "a.test, B.test,",
+        "WEB3AUTH_ALLOW_THRESHOLD_KEYS" = "True",
+        "WEB3AUTH_MAX_TOKEN_AGE" = "2m",
+        "WEB3AUTH_CACHE_BYTES" = "0"
+    );
+    let signer = Signer::new("k");
+    let client = StubClient::serving(&[&signer]);
+    let settings = VerifierBuilder::from_env().unwrap().clock(|| unix(NOW));
+    let verifier = settings.http_client(client.clone()).build().unwrap();
+    verifier.warm_up().await.unwrap();
+    let urls: Vec<_> = client
+        .requests()
+        .iter()
+        .map(|r| r.uri().to_string())
+        .collect();
+    assert_eq!(
+        urls,
+        ["social", "external", "unified"].map(|p| format!("https://mirror.test/{p}"))
+    );
+
+    let key = json!({ "public_key": THRESHOLD_KEY, "type": "web3auth_threshold_key", "curve": "secp256k1" });
+    let token = signer.token(json!({ "wallets": [key] }));
+    let claims = at_once(&verifier, &token).unwrap();
+    assert_eq!(
+        (claims.wallets().len(), claims.valid_until()),
+        (1, unix(NOW + 60))
+    );
+    assert_eq!(crate::cache::signature_checks(&verifier, [&token]), 1);
+    let login = signer.token(json!({ "iss": "metamask", "aud": "b.test" }));
+    assert_eq!(
+        at_once(&verifier, &login).unwrap().issuer(),
+        Issuer::WalletLogin
+    );
+}
+
+#[test]
+fn a_variable_is_read_or_its_error_names_it_and_its_form() {
+    if is_child() {
+        // As `main` prints it.
+        let outcome = Web3AuthLayer::from_env().map_or_else(|e| format!("{e:?}"), |_| "ok".into());
+        assert!(
+            outcome.starts_with(&env::var("NAMED").unwrap()),
+            "{outcome}"
+        );
+        return assert_says(outcome, &env::var("SAYS").unwrap());
+    }
+    for (name, good, bad, form) in [
+        ("SOCIAL_JWKS_URL", "", "keys.test", "https://"),
+        (
+            "UNIFIED_JWKS_URL",
+            "http://localhost/",
+            "http://keys.test",
+            "https://",
+        ),
+        (
+            "WALLET_LOGIN_HOSTS",
+            ",",
+            "https://a.test",
+            "such as app.example.com",
+        ),
+        ("ALLOW_THRESHOLD_KEYS", "0", "maybe", "true or false"),
+        ("MAX_TOKEN_AGE", "3600", "0", "seconds above zero"),
+        ("MAX_TOKEN_AGE", "\"7 d\"", "1.5h", "such as 15m"),
+        ("MAX_TOKEN_AGE", "", "99999999999999999d", "such as 15m"),
+        ("CACHE_BYTES", "256MiB", "256MB", "such as 512KiB"),
+        ("CACHE_BYTES", "1Gi", "-1", "number of bytes"),
+        ("VERIFICATION_KEY", "", "/run/secrets/key", "a file's path"),
+    ] {
+        let name = format!("WEB3AUTH_{name}");
+        for (value, named, says) in [(good, "ok", "ok"), (bad, &format!("{name}: "), form)] {
+            let variables = [
+                ("WEB3AUTH_CLIENT_ID", "id"),
+                (&name, value),
+                ("NAMED", named),
+                ("SAYS", says),
+            ];
+            run_child(
+                test_name!(),
+                &variables.map(|(name, value)| (name, OsStr::new(value))),
+            );
+        }
+    }
+}
