@@ -2,6 +2,8 @@
 
 use super::{
     Address, Curve, EvmAddress, IdentityClaims, SolanaAddress, Wallet, WalletKind,
+    entry::{Entry, Name},
+    profile::Field,
     public_key::PublicKey,
 };
 use crate::{error::WalletError, json};
@@ -23,10 +25,16 @@ impl IdentityClaims {
     }
 
     pub(super) fn require_wallet(&self, address: Address) -> Result<&Wallet, WalletError> {
-        self.wallets()
-            .iter()
-            .find(|wallet| wallet.address() == address)
-            .ok_or_else(WalletError::not_owned)
+        let remembered = self.grant().first_wallet.get();
+        if let Some(wallet) = remembered.filter(|wallet| wallet.address() == address) {
+            return Ok(wallet);
+        }
+        let may_be_it = |entry: &Entry| match entry.name.plain_address() {
+            Some(plain) => plain == address,
+            None => is_evm(address),
+        };
+        let found = self.wallets_of(may_be_it).find(|w| w.address() == address);
+        found.ok_or_else(WalletError::not_owned)
     }
 
     /// Requires that the user holds the public key in `text`: secp256k1 as 33, 64 or 65 bytes of
@@ -38,7 +46,7 @@ impl IdentityClaims {
     /// is not the user's.
     pub fn require_public_key(&self, text: &str) -> Result<&Wallet, WalletError> {
         let key = PublicKey::parse(text)?;
-        match self.wallets().iter().find(|wallet| wallet.key == Some(key)) {
+        match self.wallets_of(|entry| entry.name == Name::Key(key)).next() {
             Some(wallet) => Ok(wallet),
             // The token's keys are known to be on their curves, so only a miss pays for the check.
             None => key.address().and(Err(WalletError::not_owned())),
@@ -56,14 +64,13 @@ impl IdentityClaims {
             (WalletKind::AppKey, Some(Curve::Ed25519)),
             (WalletKind::Address, None),
         ];
-        let find = |wanted| {
-            self.wallets()
-                .iter()
-                .find(|w| (w.kind(), w.curve()) == wanted)
+        let first = |wanted| {
+            self.wallets_of(move |e| (e.kind, e.name.curve()) == wanted)
+                .next()
         };
         by_preference
             .into_iter()
-            .find_map(find)
+            .find_map(first)
             .map(Wallet::address)
     }
 
@@ -74,18 +81,20 @@ impl IdentityClaims {
     /// So it can change if the user's tokens gain an entry: key users by
     /// [`account`](Self::account), and check a deny list against all the [`wallets`](Self::wallets).
     pub fn evm_address(&self) -> Option<EvmAddress> {
-        self.main_addresses().find_map(|address| match address {
-            Address::Evm(address) => Some(address),
-            _ => None,
-        })
+        self.main_addresses(Curve::Secp256k1)
+            .find_map(|address| match address {
+                Address::Evm(address) => Some(address),
+                _ => None,
+            })
     }
 
     /// The user's Solana address, chosen as [`evm_address`](Self::evm_address) is.
     pub fn solana_address(&self) -> Option<SolanaAddress> {
-        self.main_addresses().find_map(|address| match address {
-            Address::Solana(address) => Some(address),
-            _ => None,
-        })
+        self.main_addresses(Curve::Ed25519)
+            .find_map(|address| match address {
+                Address::Solana(address) => Some(address),
+                _ => None,
+            })
     }
 
     /// The wallets that bind, in the token's order.
@@ -94,12 +103,46 @@ impl IdentityClaims {
     /// from an issuer that vouches for addresses only. Addresses are derived on the first call and
     /// shared by every clone.
     pub fn wallets(&self) -> &[Wallet] {
-        let read_all = |json: &str| {
-            let read = |entry| Wallet::read(entry, |kind| self.binds(kind));
-            Some(json::items(json)?.filter_map(read).collect())
-        };
-        let derive = || self.read_raw("wallets", read_all).unwrap_or_default();
+        let derive = || self.wallets_of(|_| true).cloned().collect();
         self.0.wallets.get_or_init(derive)
+    }
+
+    pub(super) fn entries(&self) -> &[Entry] {
+        self.0.entries.get_or_init(|| {
+            let items = self.profile().get(Field::WalletsJson).and_then(json::items);
+            let entries = items.into_iter().flatten().filter_map(Entry::read);
+            entries.filter(|entry| self.binds(entry.kind)).collect()
+        })
+    }
+
+    /// The wallets of the entries that are `wanted`, each derived only when it is reached.
+    fn wallets_of(&self, wanted: impl Fn(&Entry) -> bool) -> impl Iterator<Item = &Wallet> {
+        let entries = self.entries().iter().enumerate();
+        let entries = entries.filter(move |(_, entry)| wanted(entry));
+        entries
+            .filter_map(|(index, entry)| entry.wallet.get_or_init(|| self.derive(index)).as_ref())
+    }
+
+    fn derive(&self, index: usize) -> Option<Wallet> {
+        let (earlier, Entry { kind, name, .. }) =
+            (&self.entries()[..index], &self.entries()[index]);
+        let memory = &self.grant().first_wallet;
+        if let Some(wallet) = memory
+            .get()
+            .filter(|w| (w.kind(), w.name()) == (*kind, *name))
+        {
+            return Some(wallet.clone());
+        }
+        let wallet = Wallet::derive(*kind, *name)?;
+        // An address must find the first entry that has it, whether or not that is remembered.
+        let may_come_first = |other: &Entry| match other.name.plain_address() {
+            Some(address) => address == wallet.address(),
+            None => other.name == *name || (name.curve().is_none() && is_evm(wallet.address())),
+        };
+        if !earlier.iter().any(may_come_first) {
+            memory.get_or_init(|| wallet.clone());
+        }
+        Some(wallet)
     }
 
     fn binds(&self, kind: WalletKind) -> bool {
@@ -111,15 +154,21 @@ impl IdentityClaims {
         }
     }
 
-    fn main_addresses(&self) -> impl Iterator<Item = Address> {
+    /// Keys on other curves are passed over.
+    fn main_addresses(&self, curve: Curve) -> impl Iterator<Item = Address> {
         let by_preference = [
             WalletKind::Address,
             WalletKind::ThresholdKey,
             WalletKind::AppKey,
         ];
-        by_preference.into_iter().flat_map(|kind| {
-            let of_kind = self.wallets().iter().filter(move |w| w.kind() == kind);
-            of_kind.map(Wallet::address)
+        by_preference.into_iter().flat_map(move |kind| {
+            let wanted =
+                move |e: &Entry| e.kind == kind && e.name.curve().is_none_or(|c| c == curve);
+            self.wallets_of(wanted).map(Wallet::address)
         })
     }
+}
+
+fn is_evm(address: Address) -> bool {
+    matches!(address, Address::Evm(_))
 }

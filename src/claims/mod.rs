@@ -3,6 +3,7 @@
 mod address;
 mod binding;
 mod encoding;
+mod entry;
 mod expiry;
 mod grant;
 mod owned;
@@ -20,6 +21,7 @@ use std::{
 use serde::de::DeserializeOwned;
 
 pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
+use entry::Entry;
 pub(crate) use grant::{Grant, Scope};
 pub use owned::Owned;
 #[cfg(any(feature = "alloy", feature = "axum"))]
@@ -63,13 +65,13 @@ use crate::{
 #[derive(Clone)]
 pub struct IdentityClaims(Arc<Claims>);
 
+/// Most handlers ask for little, so each part is read from the token when it is first needed.
 struct Claims {
-    grant: Grant,
-    profile: Profile,
-    /// Shared with the cache, which needs it anyway. Decoding it again for the rare claim saves a
-    /// third of an entry's memory. It never leaves the crate.
-    token: Arc<[u8]>,
-    most_wallets: usize,
+    grant: Arc<Grant>,
+    /// It never leaves the crate.
+    token: Box<[u8]>,
+    profile: OnceLock<Profile>,
+    entries: OnceLock<Box<[Entry]>>,
     wallets: OnceLock<Box<[Wallet]>>,
 }
 
@@ -106,48 +108,48 @@ impl IdentityClaims {
 
     /// `sub`, which SDK v11 sends.
     pub fn subject(&self) -> Option<&str> {
-        self.0.profile.get(Field::Subject)
+        self.profile().get(Field::Subject)
     }
 
     /// `userId`, formerly `verifierId`. Logins with different wallets can share it, so key users by
     /// [`account`](Self::account) instead.
     pub fn user_id(&self) -> Option<&str> {
-        self.0.profile.get(Field::UserId)
+        self.profile().get(Field::UserId)
     }
 
     /// `authConnection`: in SDK v11, the login method, such as `google`.
     pub fn auth_connection(&self) -> Option<&str> {
-        self.0.profile.get(Field::AuthConnection)
+        self.profile().get(Field::AuthConnection)
     }
 
     /// `authConnectionId`, formerly `verifier`.
     pub fn auth_connection_id(&self) -> Option<&str> {
-        self.0.profile.get(Field::AuthConnectionId)
+        self.profile().get(Field::AuthConnectionId)
     }
 
     /// `groupedAuthConnectionId`, formerly `aggregateVerifier`.
     pub fn grouped_auth_connection_id(&self) -> Option<&str> {
-        self.0.profile.get(Field::GroupedAuthConnectionId)
+        self.profile().get(Field::GroupedAuthConnectionId)
     }
 
     /// `email`. The token does not say whether anyone verified it, so it is no key for a user.
     pub fn email(&self) -> Option<&str> {
-        self.0.profile.get(Field::Email)
+        self.profile().get(Field::Email)
     }
 
     /// `name`.
     pub fn name(&self) -> Option<&str> {
-        self.0.profile.get(Field::Name)
+        self.profile().get(Field::Name)
     }
 
     /// `profileImage`, a URL.
     pub fn profile_image(&self) -> Option<&str> {
-        self.0.profile.get(Field::ProfileImage)
+        self.profile().get(Field::ProfileImage)
     }
 
     /// `nonce`. A server cannot check it, so it is no guard against replay.
     pub fn nonce(&self) -> Option<&str> {
-        self.0.profile.get(Field::Nonce)
+        self.profile().get(Field::Nonce)
     }
 
     /// Any claim by its name in the token, as a type of yours.
@@ -158,54 +160,70 @@ impl IdentityClaims {
         if !self.issuer().vouches_for_identity() {
             return None;
         }
-        self.read_raw(name, |json| serde_json::from_str::<Option<T>>(json).ok()?)
+        let token = Token::parse(self.token()).ok()?;
+        let [member] = json::members(&token.payload, [name])?;
+        serde_json::from_str::<Option<T>>(member.json?).ok()?
     }
 
     /// For the verifier alone, once `token` has passed every check.
     pub(crate) fn new(grant: Grant, draft: &ProfileDraft<'_>, token: &[u8]) -> Self {
-        let profile = if grant.scope.issuer.vouches_for_identity() {
-            draft.read()
-        } else {
-            Profile::default()
-        };
+        let profile = draft.read(grant.scope.issuer).into();
+        Self::from_parts(Arc::new(grant), profile, token)
+    }
+
+    /// For the cache alone, once `token` is known to be the one that `grant` was made for.
+    pub(crate) fn recalled(grant: Arc<Grant>, token: &[u8]) -> Self {
+        Self::from_parts(grant, OnceLock::new(), token)
+    }
+
+    pub(crate) fn token(&self) -> &[u8] {
+        &self.0.token
+    }
+
+    pub(crate) fn grant(&self) -> &Arc<Grant> {
+        &self.0.grant
+    }
+
+    /// The heap that these claims hold once every part has been read.
+    pub(crate) fn most_heap_bytes(&self) -> usize {
+        let entries = self.entries();
+        let blocks = [
+            size_of::<Claims>(),
+            self.token().len(),
+            self.profile().heap_bytes(),
+            size_of_val(entries),
+            entries.len() * size_of::<Wallet>(),
+        ];
+        self.grant().heap_bytes() + blocks.map(grant::allocated).iter().sum::<usize>()
+    }
+
+    fn from_parts(grant: Arc<Grant>, profile: OnceLock<Profile>, token: &[u8]) -> Self {
         Self(Arc::new(Claims {
             grant,
-            profile,
             token: token.into(),
-            most_wallets: draft.most_wallets(),
+            profile,
+            entries: OnceLock::new(),
             wallets: OnceLock::new(),
         }))
     }
 
-    pub(crate) fn token(&self) -> &Arc<[u8]> {
-        &self.0.token
-    }
-
-    pub(crate) fn scope(&self) -> &Scope {
+    fn scope(&self) -> &Scope {
         &self.0.grant.scope
     }
 
-    pub(crate) fn times(&self) -> &Times {
+    fn times(&self) -> &Times {
         &self.0.grant.times
     }
 
-    /// The size of each heap block held, counting the wallets before they are read.
-    pub(crate) fn allocations(&self) -> [usize; 5] {
-        let claims = &*self.0;
-        [
-            size_of::<Claims>(),
-            claims.token.len(),
-            claims.grant.scope.issuer_name.len(),
-            claims.profile.heap_bytes(),
-            claims.most_wallets * size_of::<Wallet>(),
-        ]
-    }
-
-    /// Reads a claim's JSON text, whether or not the issuer vouches for it.
-    fn read_raw<T>(&self, name: &str, read: impl FnOnce(&str) -> Option<T>) -> Option<T> {
-        let token = Token::parse(&self.0.token).ok()?;
-        let [member] = json::members(&token.payload, [name])?;
-        read(member.json?)
+    fn profile(&self) -> &Profile {
+        self.0.profile.get_or_init(|| {
+            let (token, mut draft) = (Token::parse(self.token()), ProfileDraft::default());
+            // It has been verified, so it parses.
+            if let Ok(token) = &token {
+                json::members_and_rest(&token.payload, [], |name, json| draft.note(name, json));
+            }
+            draft.read(self.issuer())
+        })
     }
 }
 

@@ -1,6 +1,6 @@
-//! The optional text claims, under their old and new names.
+//! The optional text claims, under their old and new names, and the JSON of `wallets`.
 
-use crate::json;
+use crate::{issuer::Issuer, json};
 
 #[derive(Clone, Copy)]
 pub(super) enum Field {
@@ -13,16 +13,16 @@ pub(super) enum Field {
     Name,
     ProfileImage,
     Nonce,
+    WalletsJson,
 }
 
-const FIELDS: usize = Field::Nonce as usize + 1;
+const FIELDS: usize = Field::WalletsJson as usize + 1;
 
 /// The JSON of each field, noted in the one pass over a payload, and not yet trusted or read.
 #[derive(Default)]
 pub(crate) struct ProfileDraft<'a> {
     new_names: [Option<&'a str>; FIELDS],
     old_names: [Option<&'a str>; FIELDS],
-    wallets: &'a str,
 }
 
 impl<'a> ProfileDraft<'a> {
@@ -40,21 +40,22 @@ impl<'a> ProfileDraft<'a> {
             "name" => (&mut self.new_names, Field::Name),
             "profileImage" => (&mut self.new_names, Field::ProfileImage),
             "nonce" => (&mut self.new_names, Field::Nonce),
-            "wallets" => return self.wallets = json,
+            "wallets" => (&mut self.new_names, Field::WalletsJson),
             _ => return,
         };
         slots[field as usize] = Some(json);
     }
 
-    /// An upper bound that takes no parsing.
-    pub(super) fn most_wallets(&self) -> usize {
-        self.wallets.matches('{').count()
-    }
-
-    pub(super) fn read(&self) -> Profile {
+    pub(super) fn read(&self, issuer: Issuer) -> Profile {
         let text = |json: Option<&'a str>| json::string(json?).filter(|text| !text.is_empty());
         let texts: [_; FIELDS] = std::array::from_fn(|field| {
-            let found = text(self.new_names[field]).or_else(|| text(self.old_names[field]));
+            let found = if field == Field::WalletsJson as usize {
+                self.new_names[field].map(Into::into)
+            } else if issuer.vouches_for_identity() {
+                text(self.new_names[field]).or_else(|| text(self.old_names[field]))
+            } else {
+                None
+            };
             found.unwrap_or_default()
         });
         let mut bounds = [0; FIELDS + 1];
@@ -69,7 +70,6 @@ impl<'a> ProfileDraft<'a> {
 }
 
 /// The fields end to end in one allocation, since a cache holds thousands.
-#[derive(Default)]
 pub(super) struct Profile {
     joined: Box<str>,
     bounds: [usize; FIELDS + 1],

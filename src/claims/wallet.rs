@@ -1,11 +1,10 @@
-//! One entry of the `wallets` claim.
+//! A wallet that a login holds.
 
 use std::fmt;
 
 use serde::Serialize;
 
-use super::{Address, Curve, public_key::PublicKey};
-use crate::json;
+use super::{Address, Curve, EvmAddress, entry::Name, public_key::PublicKey};
 
 /// A wallet that the token's issuer says the user holds.
 ///
@@ -13,8 +12,15 @@ use crate::json;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Wallet {
     kind: WalletKind,
-    address: Address,
-    pub(super) key: Option<PublicKey>,
+    parts: Parts,
+}
+
+/// Smaller than an address beside an optional key, since the cache holds one for each token.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Parts {
+    Address(Address),
+    Evm(EvmAddress, PublicKey),
+    Solana([u8; 32]),
 }
 
 /// How a token names a wallet.
@@ -39,57 +45,47 @@ impl Wallet {
     /// The address: as given, or the EVM address of a secp256k1 key, or the Solana address of an
     /// ed25519 key.
     pub fn address(&self) -> Address {
-        self.address
+        match self.parts {
+            Parts::Address(address) => address,
+            Parts::Evm(address, _) => address.into(),
+            Parts::Solana(key) => Address::Solana(key.into()),
+        }
     }
 
     /// The key, if the token gives one: 33 bytes of compressed secp256k1, or 32 of ed25519.
     pub fn public_key(&self) -> Option<&[u8]> {
-        self.key.as_ref().map(PublicKey::as_bytes)
+        match &self.parts {
+            Parts::Address(_) => None,
+            Parts::Evm(_, key) => Some(key.as_bytes()),
+            Parts::Solana(key) => Some(key),
+        }
     }
 
     /// The key's curve, if the token gives a key.
     pub fn curve(&self) -> Option<Curve> {
-        self.key.as_ref().map(PublicKey::curve)
+        self.name().curve()
     }
 
-    /// `None` for an entry that is unreadable, or of a kind that `binds` refuses.
-    pub(super) fn read(entry: &str, binds: impl Fn(WalletKind) -> bool) -> Option<Self> {
-        let [kind, public_key, curve, address] =
-            json::members(entry, ["type", "public_key", "curve", "address"])?;
-        let kind = match kind.json {
-            None | Some("null") => None,
-            Some(json) => Some(json::string(json)?),
+    /// `None` for a key that is off its curve.
+    pub(super) fn derive(kind: WalletKind, name: Name) -> Option<Self> {
+        let (address, key) = match name {
+            Name::Address(address) => (address, None),
+            Name::Key(key) => (key.address().ok()?, Some(key)),
         };
-        let from_key = |kind| {
-            let key = PublicKey::parse(&public_key.string()?).ok()?;
-            let named_curve = match &*curve.string()? {
-                "secp256k1" => Curve::Secp256k1,
-                "ed25519" => Curve::Ed25519,
-                _ => return None,
-            };
-            if !binds(kind) || key.curve() != named_curve {
-                return None;
-            }
-            Some(Self {
-                kind,
-                address: key.address().ok()?,
-                key: Some(key),
-            })
+        let parts = match (address, key) {
+            (Address::Evm(address), Some(key)) => Parts::Evm(address, key),
+            (_, Some(PublicKey::Ed25519(key))) => Parts::Solana(key),
+            (address, _) => Parts::Address(address),
         };
-        let address = match kind.as_deref() {
-            Some("web3auth_app_key") => return from_key(WalletKind::AppKey),
-            Some("web3auth_threshold_key") => return from_key(WalletKind::ThresholdKey),
-            Some("ethereum") => address.string()?.parse().map(Address::Evm),
-            Some("solana") => address.string()?.parse().map(Address::Solana),
-            Some("starkware") => address.string()?.parse().map(Address::Starknet),
-            Some(_) => return None,
-            None => address.string()?.parse(),
-        };
-        Some(Self {
-            kind: WalletKind::Address,
-            address: address.ok()?,
-            key: None,
-        })
+        Some(Self { kind, parts })
+    }
+
+    pub(super) fn name(&self) -> Name {
+        match self.parts {
+            Parts::Address(address) => Name::Address(address),
+            Parts::Evm(_, key) => Name::Key(key),
+            Parts::Solana(key) => Name::Key(PublicKey::Ed25519(key)),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use crate::{
     claims::IdentityClaims,
     error::{Cause, Mistake},
     telemetry,
-    verifier::{Check, PendingVerdict, Verdict, Verifier},
+    verifier::{Check, PendingVerdict, UnderFlood, Verdict, Verifier},
 };
 
 type Policy = Arc<dyn Fn(&IdentityClaims, &Parts) -> bool + Send + Sync>;
@@ -90,13 +90,14 @@ impl Gate {
     }
 
     fn check(&self, text: &[u8]) -> Check {
-        match self.verifier.check(text) {
+        let check = |token| self.verifier.check(token, UnderFlood::TakeTurns);
+        match check(text) {
             Check::Decided(Err(cause)) if cause.is_about_form() => match search::unfold(text) {
-                Some(token) if token != text => self.verifier.check(token),
+                Some(token) if token != text => check(token),
                 Some(_) => Check::Decided(Err(cause)),
                 None => Check::Decided(Err(Cause::AmbiguousToken)),
             },
-            check => check,
+            other => other,
         }
     }
 

@@ -17,7 +17,7 @@ use crate::{
     claims::{Address, EvmAddress, IdentityClaims, SolanaAddress},
     error::AuthError,
     issuer::Issuer,
-    verifier::{Check, Verifier},
+    verifier::{Check, UnderFlood, Verifier},
 };
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -141,7 +141,7 @@ impl TestToken {
         };
         settings.keys_of_every_issuer = Some(self.key.key_set());
         let verifier = settings.build().unwrap_or_else(|error| panic!("{error}"));
-        match verifier.check(self.key.sign(&payload).as_bytes()) {
+        match verifier.check(self.key.sign(&payload).as_bytes(), UnderFlood::CheckAtOnce) {
             Check::Decided(verdict) => verdict
                 .unwrap_or_else(|cause| panic!("the token is refused: {}", AuthError::from(cause))),
             Check::Waiting(_) => unreachable!("the key is at hand"),

@@ -6,6 +6,7 @@ use super::{
     Inner, Verifier, VerifierBuilder,
     builder::Setting,
     cache::TokenCache,
+    forgeries::ForgeryMeter,
     rules::{self, Audiences, Rules, TrustedIssuer},
     signers::{Signer, signers},
 };
@@ -43,6 +44,7 @@ pub(super) fn verifier(settings: VerifierBuilder) -> Result<Verifier, ConfigErro
     Ok(Verifier(Arc::new(Inner {
         rules,
         cache: TokenCache::new(settings.cache_bytes),
+        forgeries: ForgeryMeter::new(),
         _companion: settings.companion,
     })))
 }

@@ -223,8 +223,8 @@ impl VerifierBuilder {
         self
     }
 
-    /// The memory for verified tokens: 32 MiB by default. Zero turns the cache off, which changes
-    /// no answer.
+    /// The memory for verified tokens: 32 MiB by default, which remembers about 120,000. Zero turns
+    /// the cache off, which changes no answer.
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
         self.cache_bytes = bytes;
         self

@@ -5,14 +5,17 @@ mod builder;
 mod cache;
 mod check;
 mod env;
+mod forgeries;
 mod rules;
 mod signers;
+mod turns;
 
 use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
 
 pub use builder::VerifierBuilder;
 use cache::TokenCache;
-pub(crate) use check::{Check, PendingVerdict, Verdict};
+pub(crate) use check::{Check, PendingVerdict, UnderFlood, Verdict};
+use forgeries::ForgeryMeter;
 use rules::Rules;
 
 use crate::{
@@ -43,6 +46,7 @@ pub struct Verifier(Arc<Inner>);
 struct Inner {
     rules: Rules,
     cache: Option<TokenCache>,
+    forgeries: ForgeryMeter,
     _companion: Option<Arc<dyn Send + Sync>>,
 }
 
@@ -69,7 +73,7 @@ impl Verifier {
     ///
     /// As Tokio does, if it must wait on a runtime that was built without timers.
     pub async fn verify(&self, token: &str) -> Result<IdentityClaims, AuthError> {
-        let verdict = match self.check(token.as_bytes()) {
+        let verdict = match self.check(token.as_bytes(), UnderFlood::CheckAtOnce) {
             Check::Decided(verdict) => verdict,
             Check::Waiting(verdict) => verdict.await,
         };

@@ -82,8 +82,7 @@ impl Rules {
             }),
             _ => Arc::clone(scope),
         };
-        let times = claims.times;
-        Ok(Grant { scope, times })
+        Ok(Grant::new(scope, claims.times))
     }
 
     pub(super) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {

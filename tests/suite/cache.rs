@@ -13,13 +13,13 @@ use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, Share
 use metrics_util::debugging::DebuggingRecorder;
 use proptest::{collection::vec, prelude::*};
 use serde_json::json;
-use tower_web3auth::Verifier;
+use tower_web3auth::{IdentityClaims, Verifier};
 
 use crate::{
     properties::seeded,
     support::*,
     telemetry::counters,
-    wallets::{SECP256K1_KEY, app_key},
+    wallets::{ED25519_KEY, EVM, OTHER_EVM, SECP256K1_KEY, SOLANA, app_key},
 };
 
 /// Starts at [`NOW`], and may be stepped either way.
@@ -78,16 +78,19 @@ fn a_cached_signature_is_no_good_on_another_payload() {
     let signer = Signer::new("k");
     let verifier = offline(&signer).build().unwrap();
     let [mine, theirs] = ["a", "b"].map(|user| signer.token(json!({ "userId": user })));
-    at_once(&verifier, &mine).unwrap();
-    let (signed, signature) = (
-        theirs.rsplit_once('.').unwrap().0,
-        mine.rsplit_once('.').unwrap().1,
-    );
-    assert_eq!(
-        code(&at_once(&verifier, &format!("{signed}.{signature}"))),
-        "bad_signature"
-    );
-    assert_eq!(code(&at_once(&verifier, signature)), "malformed_token");
+    // The first request leaves its digest, and the second the whole token.
+    for _ in 0..2 {
+        at_once(&verifier, &mine).unwrap();
+        let (signed, signature) = (
+            theirs.rsplit_once('.').unwrap().0,
+            mine.rsplit_once('.').unwrap().1,
+        );
+        assert_eq!(
+            code(&at_once(&verifier, &format!("{signed}.{signature}"))),
+            "bad_signature"
+        );
+        assert_eq!(code(&at_once(&verifier, signature)), "malformed_token");
+    }
     assert_eq!(
         signature_checks(&verifier, [&mine]),
         0,
@@ -146,7 +149,7 @@ fn a_verification_that_races_a_swap_leaves_nothing_usable() {
 #[test]
 fn the_bound_holds_when_small_tokens_give_way_to_large_ones() {
     let signer = Signer::new("k");
-    for bound in [300_000, 524_288, 800_000] {
+    for bound in [100_000, 280_000] {
         let before = memory::held();
         let verifier = offline(&signer)
             .cache_bytes(bound as usize)
@@ -154,11 +157,10 @@ fn the_bound_holds_when_small_tokens_give_way_to_large_ones() {
             .unwrap();
         for (count, padding) in [(1200, 0), (200, 6000)] {
             for _ in 0..count {
-                at_once(
-                    &verifier,
-                    &signer.token(json!({ "pad": "p".repeat(padding) })),
-                )
-                .unwrap();
+                let token = signer.token(json!({ "name": "p".repeat(padding) }));
+                for _ in 0..2 {
+                    at_once(&verifier, &token).unwrap();
+                }
             }
             let held = memory::held() - before;
             assert!(held <= bound, "{held} of {bound} bytes");
@@ -167,28 +169,134 @@ fn the_bound_holds_when_small_tokens_give_way_to_large_ones() {
 }
 
 #[test]
-fn the_heap_held_stays_within_the_bound_and_a_scan_spares_hot_tokens() {
-    const BOUND: isize = 512 * 1024;
+fn the_heap_held_stays_within_the_bound_when_every_token_is_repeated_and_read() {
+    const BOUND: isize = 128 * 1024;
     let signer = Signer::new("k");
-    let hot: Vec<String> = (0..20).map(|user| realistic(&signer, user)).collect();
-    let before = memory::held();
-    let verifier = offline(&signer)
-        .cache_bytes(BOUND as usize)
-        .build()
-        .unwrap();
-    assert_eq!(signature_checks(&verifier, hot.iter().chain(&hot)), 20);
-    for user in 20..2500 {
-        assert_eq!(
-            at_once(&verifier, &realistic(&signer, user))
-                .unwrap()
-                .wallets()
-                .len(),
-            2
-        );
+    let client = StubClient::serving(&[&signer]);
+    for wallet_logins in [false, true] {
+        let settings = client.builder().allow_wallet_logins("a.test");
+        let verifier = settings.cache_bytes(BOUND as usize).build().unwrap();
+        runtime().block_on(verifier.warm_up()).unwrap();
+        let before = memory::held();
+        for user in 0..700 {
+            let token = match wallet_logins {
+                true => signer.token(json!({ "iss": format!("{user:64}"), "aud": "a.test" })),
+                false => realistic(&signer, user),
+            };
+            for _ in 0..2 {
+                let wallets = at_once(&verifier, &token).unwrap().wallets().len();
+                assert_eq!(wallets, if wallet_logins { 0 } else { 2 });
+            }
+        }
+        let held = memory::held() - before;
+        assert!((BOUND * 2 / 3..=BOUND).contains(&held), "{held} bytes");
     }
-    let held = memory::held() - before;
-    assert!((BOUND / 2..=BOUND).contains(&held), "{held} bytes");
+}
+
+#[test]
+fn a_scan_spares_tokens_that_were_repeated_and_not_the_rest() {
+    let signer = Signer::new("k");
+    // Too large to be kept whole in so small a cache, so only their recorded hits can save them.
+    let tokens = |count| -> Vec<_> {
+        let token = || signer.token(json!({ "pad": "p".repeat(4000) }));
+        std::iter::repeat_with(token).take(count).collect()
+    };
+    let (hot, cold) = (tokens(10), tokens(10));
+    let verifier = offline(&signer).cache_bytes(32 * 1024).build().unwrap();
+    assert_eq!(
+        signature_checks(&verifier, hot.iter().chain(&hot).chain(&cold)),
+        20
+    );
+    let scan: Vec<_> = (0..1200).map(|_| signer.valid()).collect();
+    assert_eq!(signature_checks(&verifier, &scan), 1200);
     assert_eq!(signature_checks(&verifier, &hot), 0);
+    assert!(signature_checks(&verifier, &cold) >= 9);
+}
+
+#[tokio::test]
+async fn tokens_that_have_expired_or_lost_their_key_make_way() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let polling: Vec<_> = (0..60).map(|_| new.valid()).collect();
+    for is_withdrawn in [false, true] {
+        let (client, clock) = (StubClient::serving(&[&old, &new]), SetClock::default());
+        let verifier = client
+            .builder()
+            .clock(clock.reader())
+            .cache_bytes(32 * 1024);
+        let verifier = verifier.build().unwrap();
+        verifier.warm_up().await.unwrap();
+        for _ in 0..300 {
+            let token = old.token(json!({ "exp": NOW + 10 }));
+            assert_eq!(signature_checks(&verifier, [&token; 2]), 1);
+        }
+        if is_withdrawn {
+            client.serve(&[&new]);
+            verifier.refresh().await.unwrap();
+        } else {
+            clock.step(10);
+        }
+        let rounds = [(); 2].map(|()| signature_checks(&verifier, &polling));
+        assert!(rounds[0] == 60 && rounds[1] < 4, "{rounds:?}");
+    }
+}
+
+#[test]
+fn a_token_takes_under_270_bytes_and_a_busy_one_is_soon_kept_whole() {
+    let signer = Signer::new("k");
+    let tokens: Vec<_> = (0..480).map(|user| realistic(&signer, user)).collect();
+    let verifier = offline(&signer).cache_bytes(480 * 268).build().unwrap();
+    assert_eq!(
+        signature_checks(&verifier, tokens.iter().chain(&tokens)),
+        480
+    );
+    // Claims that are kept whole are shared, and so is the text that they lend out.
+    let claims = || at_once(&verifier, &tokens[479]).unwrap();
+    let is_kept_whole = || std::ptr::eq(claims().user_id().unwrap(), claims().user_id().unwrap());
+    assert!((0..400).any(|_| is_kept_whole()));
+}
+
+#[test]
+fn a_remembered_wallet_changes_no_answer_whatever_was_asked_first() {
+    let signer = Signer::new("k");
+    let threshold = json!({ "public_key": SECP256K1_KEY, "type": "web3auth_threshold_key", "curve": "secp256k1" });
+    let entries = [
+        app_key(SECP256K1_KEY, "secp256k1"),
+        app_key(ED25519_KEY, "ed25519"),
+        threshold,
+        json!({ "address": EVM }),
+        json!({ "address": SOLANA }),
+        json!({ "address": OTHER_EVM }),
+    ];
+    let ask = |claims: &IdentityClaims, question: usize| match question {
+        0..3 => json!(
+            claims
+                .require_address([EVM, SOLANA, OTHER_EVM][question])
+                .ok()
+        ),
+        3 => json!(claims.require_public_key(SECP256K1_KEY).ok()),
+        4 => json!(claims.account()),
+        5 => json!(claims.evm_address()),
+        6 => json!(claims.solana_address()),
+        _ => json!(claims),
+    };
+    // With room for digests alone, for whole tokens too, and for nothing.
+    let settings = offline(&signer).allow_threshold_keys();
+    let verifiers =
+        [4096, 1 << 20, 0].map(|bytes| settings.clone().cache_bytes(bytes).build().unwrap());
+    let check = |(listed, questions): (Vec<usize>, Vec<usize>)| {
+        let wallets: Vec<_> = listed.iter().map(|&index| &entries[index]).collect();
+        let token = signer.token(json!({ "wallets": wallets }));
+        for question in questions {
+            let answers = verifiers
+                .each_ref()
+                .map(|v| ask(&at_once(v, &token).unwrap(), question));
+            prop_assert_eq!([&answers[0], &answers[1]], [&answers[2]; 2]);
+        }
+        Ok(())
+    };
+    seeded(150)
+        .run(&(vec(0..entries.len(), 1..5), vec(0..8_usize, 2..5)), check)
+        .unwrap();
 }
 
 #[derive(Clone, Debug)]
@@ -234,7 +342,7 @@ fn any_sequence_gets_the_same_answers_with_the_cache_on_and_off() {
             .clock(clock.reader())
             .max_token_age(400 * SECOND)
             .max_stale(MINUTE);
-        let verifiers = [1 << 20, 8 * 1024, 0]
+        let verifiers = [1 << 20, 2 * 1024, 0]
             .map(|bytes| settings.clone().cache_bytes(bytes).build().unwrap());
         // Each verifier jitters its timers differently, so all refresh after any change.
         let refresh_all = async || {

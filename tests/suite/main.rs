@@ -15,6 +15,7 @@ mod cors;
 mod environment;
 mod errors;
 mod faults;
+mod forgeries;
 mod grpc;
 mod guests;
 mod hooks;

@@ -77,6 +77,9 @@ impl FreshKeys {
     /// As [`at_hand`](Self::at_hand), after whatever fetches that takes. Dropping the future
     /// cancels none of them.
     pub(super) async fn wait_for(&self, kid: Option<&str>) -> Result<KeySet, Cause> {
+        if let Some(answer) = self.at_hand(kid, self.0.clock.now()) {
+            return answer;
+        }
         let purpose = |state: &State, now| {
             if state.has_usable(None, now) && !state.has_usable(kid, now) {
                 Purpose::UnknownKid
@@ -90,11 +93,7 @@ impl FreshKeys {
     }
 
     pub(crate) async fn warm_up(&self) -> Result<(), FetchError> {
-        let answer = match self.at_hand(None, self.0.clock.now()) {
-            Some(answer) => answer,
-            None => self.wait_for(None).await,
-        };
-        match answer {
+        match self.wait_for(None).await {
             Err(Cause::KeysUnavailable { cause, .. }) => Err(cause),
             _ => Ok(()),
         }

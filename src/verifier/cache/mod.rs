@@ -1,0 +1,125 @@
+//! Verified tokens, so that a repeat costs no signature check.
+//!
+//! Every verified token is remembered by its SHA-256 digest, in a tenth of the token's own size.
+//! Hashing is most of what such a hit costs, so the busiest tokens are also kept whole, and are
+//! matched by comparison.
+//!
+//! Nothing is cleared when keys change. Each hit asks whether its key is still trusted, which leaves
+//! no window in which a check that began before a swap could put a withdrawn key's token back.
+
+mod table;
+
+use std::{hash::BuildHasher as _, sync::Arc};
+
+use hashbrown::DefaultHashBuilder;
+use table::Table;
+
+use crate::{
+    claims::{Grant, IdentityClaims},
+    crypto::{Digest, sha256},
+    keys::read::key::Key,
+};
+
+/// Whole tokens get one part in this many of the memory.
+const WHOLE_TOKENS_SHARE: usize = 8;
+/// Less than any real token takes, with its claims.
+const MIN_WHOLE_BYTES: usize = 1024;
+/// Once whole tokens fill their share, one repeat in this many adds its token to them. A busy token
+/// soon gets in, and a crowd of occasional ones does not pay for evicting each other.
+const PROMOTION_ODDS: u8 = 32;
+
+pub(super) struct TokenCache {
+    by_digest: Table<ByDigest>,
+    whole: Table<Whole>,
+    hasher: DefaultHashBuilder,
+}
+
+struct ByDigest {
+    digest: Digest,
+    grant: Arc<Grant>,
+    key: Arc<Key>,
+}
+
+struct Whole {
+    claims: IdentityClaims,
+    key: Arc<Key>,
+}
+
+/// A question about a cached token, from its grant and the key that verified it.
+pub(super) trait Test: Fn(&Grant, &Arc<Key>) -> bool {}
+
+impl<F: Fn(&Grant, &Arc<Key>) -> bool> Test for F {}
+
+impl TokenCache {
+    /// `None` for a size of zero.
+    pub(super) fn new(bytes: usize) -> Option<Self> {
+        let for_whole = bytes / WHOLE_TOKENS_SHARE;
+        (bytes > 0).then(|| Self {
+            by_digest: Table::new(bytes - for_whole, Grant::USUAL_HEAP_BYTES),
+            whole: Table::new(for_whole, MIN_WHOLE_BYTES),
+            hasher: DefaultHashBuilder::default(),
+        })
+    }
+
+    /// The claims of this very token, if it was verified by a key that `is_trusted` now.
+    pub(super) fn get(
+        &self,
+        token: &[u8],
+        is_trusted: impl Test,
+        is_dead: impl Test,
+    ) -> Option<IdentityClaims> {
+        let locator = self.locator(token);
+        let found = self.whole.get(locator, |Whole { claims, key }| {
+            (is_trusted(claims.grant(), key) && claims.token() == token).then(|| claims.clone())
+        });
+        found.or_else(|| self.get_by_digest(locator, token, is_trusted, is_dead))
+    }
+
+    pub(super) fn insert(&self, claims: &IdentityClaims, key: &Arc<Key>, is_dead: impl Test) {
+        let Some(digest) = sha256(claims.token()) else {
+            return;
+        };
+        let (grant, key) = (Arc::clone(claims.grant()), Arc::clone(key));
+        let (locator, bytes) = (self.locator(claims.token()), grant.heap_bytes());
+        let entry = ByDigest { digest, grant, key };
+        let is_dead = |entry: &ByDigest| is_dead(&entry.grant, &entry.key);
+        self.by_digest.insert(locator, entry, bytes, is_dead);
+    }
+
+    #[inline(never)]
+    fn get_by_digest(
+        &self,
+        locator: u64,
+        token: &[u8],
+        is_trusted: impl Test,
+        is_dead: impl Test,
+    ) -> Option<IdentityClaims> {
+        let (grant, promoted) = self.by_digest.get(locator, |entry| {
+            let ByDigest { digest, grant, key } = entry;
+            if !is_trusted(grant, key) || sha256(token)? != *digest {
+                return None;
+            }
+            // Its claims take less room than the token does.
+            let has_room = self
+                .whole
+                .has_room(locator, 2 * token.len() + MIN_WHOLE_BYTES);
+            let is_promoted = has_room || fastrand::u8(..PROMOTION_ODDS) == 0;
+            Some((Arc::clone(grant), is_promoted.then(|| Arc::clone(key))))
+        })?;
+        let claims = IdentityClaims::recalled(grant, token);
+        if let Some(key) = promoted {
+            let (claims, bytes) = (claims.clone(), claims.most_heap_bytes());
+            let is_dead = |entry: &Whole| is_dead(entry.claims.grant(), &entry.key);
+            self.whole
+                .insert(locator, Whole { claims, key }, bytes, is_dead);
+        }
+        Some(claims)
+    }
+
+    /// A randomly keyed hash of the signature's end, which is quick and cannot be aimed at from
+    /// outside. It only finds an entry: a hit needs the whole token, or its digest, to be equal.
+    fn locator(&self, token: &[u8]) -> u64 {
+        let end = token.last_chunk().copied().map(u128::from_ne_bytes);
+        self.hasher.hash_one(end)
+    }
+}

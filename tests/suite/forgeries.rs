@@ -1,0 +1,154 @@
+//! Under a flood of forged tokens, cached tokens go first and nobody is refused for it.
+
+use std::{
+    convert::Infallible,
+    sync::{Arc, Mutex},
+};
+
+use futures_util::FutureExt as _;
+use http::{Request, Response};
+use tokio::task::{JoinSet, yield_now};
+use tower::{Service, ServiceBuilder, ServiceExt as _, service_fn};
+use tower_web3auth::Web3AuthLayer;
+
+use crate::support::{web::*, *};
+
+/// The status of one request, from a service that is ready.
+fn send<S, B>(service: &S, token: &str) -> impl Future<Output = u16> + Unpin + use<S, B>
+where
+    S: Service<Request<()>, Response = Response<B>, Error = Infallible> + Clone,
+{
+    let responding = service.clone().oneshot(bearer(token).body(()).unwrap());
+    Box::pin(responding.map(|response| response.unwrap().status().as_u16()))
+}
+
+fn guarded(
+    layer: Web3AuthLayer,
+) -> impl Service<Request<()>, Response = Response<impl Send>, Error = Infallible, Future: Send>
++ Clone
++ Send {
+    ServiceBuilder::new()
+        .layer(layer)
+        .concurrency_limit(1)
+        .service(service_fn(mirror))
+}
+
+#[tokio::test(start_paused = true)]
+async fn tokens_queue_only_while_forgeries_flood_in_and_cached_ones_never_do() {
+    let (signer, forged) = (Signer::new("k"), Signer::new("k").valid());
+    let verifier = offline(&signer).build().unwrap();
+    let (service, cached) = (guarded(verifier.clone().into()), signer.valid());
+    let expired = signer.token(serde_json::json!({ "exp": 1 }));
+    let at_once_gets = |token: &str| send(&service, token).now_or_never();
+    assert_eq!(at_once_gets(&cached), Some(200));
+    for _ in 0..50 {
+        assert_eq!(at_once_gets(&forged), Some(401), "a trickle");
+        assert_eq!(at_once_gets(&signer.valid()), Some(200));
+        assert_eq!(at_once_gets(&expired), Some(401));
+        tokio::time::sleep(SECOND / 100).await;
+    }
+    for _ in 0..11 {
+        assert_eq!(at_once_gets(&forged), Some(401), "a burst");
+    }
+    assert_eq!(at_once_gets(&forged), None);
+    for _ in 0..300 {
+        assert_eq!(send(&service, &forged).await, 401);
+    }
+    tokio::time::sleep(SECOND / 2).await;
+
+    let mut newcomer = send(&service, &signer.valid());
+    assert_eq!((&mut newcomer).now_or_never(), None);
+    assert_eq!(at_once_gets(&cached), Some(200), "and the one slot is free");
+    assert_eq!(at_once_gets(&expired), Some(401));
+    assert_eq!(code(&at_once(&verifier, &signer.valid())), "ok");
+    assert_eq!(newcomer.await, 200);
+
+    tokio::time::sleep(SECOND / 2).await;
+    assert_eq!(at_once_gets(&signer.valid()), Some(200));
+}
+
+#[tokio::test(start_paused = true)]
+async fn turns_come_in_order_with_room_between_and_absent_callers_hold_nobody_up() {
+    let ((layer, signer), forged) = (offline_layer(), Signer::new("k").valid());
+    let service = guarded(layer);
+    while send(&service, &forged).now_or_never().is_some() {}
+    let mut never_polled_again = send(&service, &forged);
+    assert_eq!((&mut never_polled_again).now_or_never(), None);
+    for _leaves in 0..1000 {
+        assert_eq!(send(&service, &forged).now_or_never(), None);
+    }
+    yield_now().await;
+    yield_now().await;
+
+    let (finished, mut requests) = (Arc::new(Mutex::new(Vec::new())), JoinSet::new());
+    for index in 0..64 {
+        let (token, status) = if index % 8 == 7 {
+            (signer.valid(), 200)
+        } else {
+            (forged.clone(), 401)
+        };
+        let (request, finished) = (send(&service, &token), Arc::clone(&finished));
+        requests.spawn(async move {
+            assert_eq!(request.await, status);
+            finished.lock().unwrap().push(index);
+        });
+    }
+    let mut progress = vec![0];
+    while progress.last() != Some(&64) {
+        yield_now().await;
+        progress.push(finished.lock().unwrap().len());
+        assert!(progress.len() < 100, "{progress:?}");
+    }
+    assert!(
+        progress.windows(2).all(|pair| pair[1] - pair[0] <= 8),
+        "{progress:?}"
+    );
+    assert!(finished.lock().unwrap().is_sorted());
+    requests.join_all().await;
+    tokio::time::sleep(SECOND).await;
+    assert_eq!(
+        tokio::runtime::Handle::current()
+            .metrics()
+            .num_alive_tasks(),
+        0
+    );
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn on_several_threads_every_login_in_a_flood_succeeds_while_callers_leave() {
+    let ((layer, signer), forged) = (offline_layer(), Signer::new("k").valid());
+    let (service, mut clients) = (guarded(layer), JoinSet::new());
+    for _ in 0..32 {
+        let (service, forged, login) = (service.clone(), forged.clone(), signer.valid());
+        clients.spawn(async move {
+            for _ in 0..10 {
+                assert_eq!(send(&service, &forged).await, 401);
+                send(&service, &forged).now_or_never();
+            }
+            send(&service, &login).await
+        });
+    }
+    assert_eq!(clients.join_all().await, [200; 32]);
+}
+
+#[test]
+fn a_flood_holds_up_no_caller_on_another_runtime_or_on_none() {
+    let ((layer, signer), forged) = (offline_layer(), Signer::new("k").valid());
+    let (service, idle) = (guarded(layer), runtime());
+    let mut stranded = idle.block_on(async {
+        for _ in 0..200 {
+            send(&service, &forged).await;
+        }
+        loop {
+            let mut request = send(&service, &signer.valid());
+            if (&mut request).now_or_never().is_none() {
+                return Some(request);
+            }
+            send(&service, &forged).await;
+        }
+    });
+    assert_eq!(runtime().block_on(send(&service, &signer.valid())), 200);
+    assert_eq!(send(&service, &signer.valid()).now_or_never(), Some(200));
+    drop(idle);
+    assert_eq!(stranded.take().unwrap().now_or_never(), Some(200));
+}
