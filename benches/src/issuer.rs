@@ -48,6 +48,11 @@ impl Signer {
 
     /// A social login's token, with the claims that the vendor documents.
     pub fn token(&self, user: usize, kind: Kind) -> String {
+        let key = "03eafdb9bc535895320d8a51aa5ca2cfb85a383c4aa693fcc1b876376d34a82dc3";
+        self.token_with_key(user, kind, key)
+    }
+
+    pub fn token_with_key(&self, user: usize, kind: Kind, secp256k1_key: &str) -> String {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
         let issued = if kind == Kind::Expired {
             now - 2 * 86_400
@@ -67,7 +72,7 @@ impl Signer {
             "nonce": format!("{user:066x}"),
             "wallets": [
                 wallet("999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481", "ed25519"),
-                wallet("03eafdb9bc535895320d8a51aa5ca2cfb85a383c4aa693fcc1b876376d34a82dc3", "secp256k1"),
+                wallet(secp256k1_key, "secp256k1"),
             ],
             "email": email, "userId": email, "name": "Example User",
             "profileImage": format!("https://example.com/a/{}", "p".repeat(60)),

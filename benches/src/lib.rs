@@ -2,6 +2,7 @@
 
 pub mod issuer;
 pub mod memory;
+pub mod wallets;
 
 /// The value below which `fraction` of `samples` lie.
 pub fn quantile(samples: &[f64], fraction: f64) -> f64 {

@@ -12,9 +12,8 @@ pub(super) fn hex_digits(text: &str) -> &str {
 }
 
 pub(super) fn hex_array<const N: usize>(digits: &str) -> Option<[u8; N]> {
-    let mut bytes = [0; N];
-    hex::decode_to_slice(digits, &mut bytes).ok()?;
-    Some(bytes)
+    // The decoder would take off a second `0x`.
+    (digits.len() == 2 * N).then(|| hex::decode_to_array(digits).ok())?
 }
 
 pub(super) fn base58_32(text: &str) -> Option<[u8; 32]> {

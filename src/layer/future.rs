@@ -87,7 +87,13 @@ where
         loop {
             let admission = match state.as_mut().project() {
                 StateProjection::Passed(future, ends_streams) => {
-                    return future.poll(cx).map_ok(|r| pass_on(r, ends_streams.take()));
+                    let response = ready!(future.poll(cx))?;
+                    #[cfg(feature = "tonic")]
+                    let response = with_error_of_status(response);
+                    return Poll::Ready(Ok(match ends_streams.take() {
+                        Some(claims) => ending_at_expiry(response, claims),
+                        None => response.map(ResponseBody::inner),
+                    }));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {
@@ -119,13 +125,9 @@ where
     }
 }
 
-fn pass_on<B>(
-    response: Response<B>,
-    ends_streams: Option<IdentityClaims>,
-) -> Response<ResponseBody<B>> {
-    #[cfg(feature = "tonic")]
-    let response = with_error_of_status(response);
-    match ends_streams.and_then(|claims| StreamEnd::new(response.headers(), claims)) {
+#[inline(never)]
+fn ending_at_expiry<B>(response: Response<B>, claims: IdentityClaims) -> Response<ResponseBody<B>> {
+    match StreamEnd::new(response.headers(), claims) {
         Some(end) => response.map(|body| ResponseBody::ending(body, end)),
         None => response.map(ResponseBody::inner),
     }

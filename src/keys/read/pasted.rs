@@ -59,7 +59,7 @@ fn read_plain(text: &str) -> Result<Entries, KeyFlaw> {
     } else if text.contains("-END ") {
         return Err(KeyFlaw::CutShort);
     } else {
-        let hex = hex::decode(text.trim_start_matches("0x")).ok();
+        let hex = hex::decode(text).ok();
         let bytes = hex.or_else(|| jwk::decode_base64(text));
         let bytes = bytes.ok_or(KeyFlaw::Unreadable)?;
         // Only a whole point proves that it is on P-256: half of all x would pass.

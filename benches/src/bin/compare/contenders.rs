@@ -17,24 +17,98 @@ use tower::{Layer as _, Service, service_fn};
 use tower_oauth2_resource_server::{
     server::OAuth2ResourceServer, tenant::TenantConfiguration, validation::ClaimsValidationSpec,
 };
-use tower_web3auth::{Verifier, Web3AuthLayer};
-use tower_web3auth_benches::issuer::{CLIENT_ID, ISS, Signer, jwks};
+use tower_web3auth::{IdentityClaims, Verifier, Web3AuthLayer};
+use tower_web3auth_benches::{
+    issuer::{CLIENT_ID, ISS, Signer, jwks},
+    wallets::evm_address,
+};
 
-/// Sends one request for each header, `times` over, and returns the nanoseconds per request.
-type Run = dyn FnMut(&[HeaderValue], usize, StatusCode) -> f64 + Send;
+#[derive(Clone)]
+pub struct Call {
+    pub authorization: HeaderValue,
+    body: Body,
+}
+
+/// The text of the address to bind, which the vendor's sample sends in the body too.
+type Body = [u8; 42];
+
+impl Call {
+    pub fn new(token: &str, address: Option<&str>) -> Self {
+        Self {
+            authorization: format!("Bearer {token}").try_into().unwrap(),
+            body: address.map_or([0; _], |text| text.as_bytes().try_into().unwrap()),
+        }
+    }
+
+    /// As a socket read leaves it: in the CPU's cache, and sharing no reference count. The first
+    /// clone of a value allocates, so it is made here.
+    pub fn own_copy(&self) -> Self {
+        let copy = Self {
+            authorization: HeaderValue::from_bytes(self.authorization.as_bytes()).unwrap(),
+            body: self.body,
+        };
+        drop(copy.clone());
+        copy
+    }
+}
+
+/// Makes each call, `times` over, and returns the nanoseconds per request.
+type Run = dyn FnMut(&[Call], usize, StatusCode) -> f64 + Send;
 
 pub struct Contender {
     pub name: &'static str,
     pub run: Box<Run>,
 }
 
-/// The peers at their fastest: they keep no claim at all, where ours reads every one.
+/// The peers at their fastest: they keep no claim at all.
 #[derive(Clone, serde::Deserialize)]
 struct NoClaims {}
 
 pub fn ours(verifier: &Verifier) -> Contender {
     let layer = Web3AuthLayer::from(verifier.clone());
     driving("tower-web3auth", layer.layer(service_fn(answer::<()>)))
+}
+
+pub fn ours_binding(verifier: &Verifier) -> Contender {
+    let bind = |request: Request<Body>| {
+        let claims = request.extensions().get::<IdentityClaims>().unwrap();
+        claims
+            .require_address(str::from_utf8(request.body()).unwrap())
+            .unwrap();
+        answer::<()>(request)
+    };
+    let layer = Web3AuthLayer::from(verifier.clone());
+    driving("tower-web3auth", layer.layer(service_fn(bind)))
+}
+
+/// jwt-authorizer, reading only `wallets`, and the least that a handler could do to bind one.
+pub async fn peer_binding(signer: &Signer) -> Contender {
+    #[derive(Clone, serde::Deserialize)]
+    struct Claims {
+        wallets: Vec<Entry>,
+    }
+    #[derive(Clone, serde::Deserialize)]
+    struct Entry {
+        public_key: String,
+        r#type: String,
+        curve: String,
+    }
+    let bind = |request: Request<Body>| {
+        let token = request
+            .extensions()
+            .get::<jsonwebtoken9::TokenData<Claims>>();
+        let mut wallets = token.unwrap().claims.wallets.iter();
+        let entry = wallets.find(|w| w.r#type == "web3auth_app_key" && w.curve == "secp256k1");
+        let key = hex::decode(&entry.unwrap().public_key).unwrap();
+        let address = evm_address(&k256::PublicKey::from_sec1_bytes(&key).unwrap());
+        assert!(address.eq_ignore_ascii_case(str::from_utf8(request.body()).unwrap()));
+        answer::<axum07::body::Body>(request)
+    };
+    let authorizer = JwtAuthorizer::<Claims>::from_jwks_text(&jwks(&[signer]))
+        .validation(Validation::new().iss(&[ISS]).aud(&[CLIENT_ID]))
+        .build();
+    let layer = authorizer.await.unwrap().into_layer();
+    driving("jwt-authorizer", layer.layer(service_fn(bind)))
 }
 
 pub fn no_layer() -> Contender {
@@ -75,9 +149,9 @@ pub async fn peers(signer: &Signer) -> [Contender; 2] {
 /// Only the signature check is timed, on a key parsed once.
 pub fn bare_check(signer: &Signer) -> Contender {
     let key = ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, signer.public_key()).unwrap();
-    let run = move |headers: &[HeaderValue], times: usize, _| {
-        let parts = headers.iter().map(|header| {
-            let (signed, signature) = header.to_str().unwrap()["Bearer ".len()..]
+    let run = move |calls: &[Call], times: usize, _| {
+        let parts = calls.iter().map(|call| {
+            let (signed, signature) = call.authorization.to_str().unwrap()["Bearer ".len()..]
                 .rsplit_once('.')
                 .unwrap();
             (signed, URL_SAFE_NO_PAD.decode(signature).unwrap())
@@ -93,22 +167,22 @@ pub fn bare_check(signer: &Signer) -> Contender {
     }
 }
 
-fn answer<B: Default>(request: Request<()>) -> Ready<Result<Response<B>, Infallible>> {
+fn answer<B: Default>(request: Request<Body>) -> Ready<Result<Response<B>, Infallible>> {
     black_box(request);
     ready(Ok(Response::default()))
 }
 
 fn driving<S, B>(name: &'static str, mut service: S) -> Contender
 where
-    S: Service<Request<()>, Response = Response<B>, Error = Infallible> + Send + 'static,
+    S: Service<Request<Body>, Response = Response<B>, Error = Infallible> + Send + 'static,
 {
-    let run = move |headers: &[HeaderValue], times: usize, expected: StatusCode| {
+    let run = move |calls: &[Call], times: usize, expected: StatusCode| {
         let mut context = Context::from_waker(Waker::noop());
-        timed(headers, times, |authorization| {
-            let mut request = Request::new(());
+        timed(calls, times, |call| {
+            let mut request = Request::new(call.body);
             request
                 .headers_mut()
-                .insert(header::AUTHORIZATION, authorization.clone());
+                .insert(header::AUTHORIZATION, call.authorization.clone());
             assert!(service.poll_ready(&mut context).is_ready());
             let Poll::Ready(Ok(response)) = pin!(service.call(request)).poll(&mut context) else {
                 panic!("{name} waited");

@@ -1,9 +1,10 @@
 //! The layer in process, beside its peers and a bare signature check.
 //!
 //! Contenders take turns within each round. A time is the median round, and includes making the
-//! request and dropping the response. An argument runs only the sections whose names contain it.
+//! request and dropping the response. Arguments run only the sections whose names contain one.
 
 mod contenders;
+mod whole_job;
 
 use std::{
     ops::Range,
@@ -11,21 +12,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use contenders::{Contender, bare_check, no_layer, ours, peers};
-use http::{HeaderValue, StatusCode};
+use contenders::{Call, Contender, bare_check, no_layer, ours, peers};
+use http::StatusCode;
 use tower_web3auth::Verifier;
 use tower_web3auth_benches::{
     issuer::{KeyServer, Kind, Signer},
-    median,
-    memory::{self, MIB},
-    quantile, ratio, report_target,
+    median, memory, quantile, ratio, report_target,
 };
 
 #[global_allocator]
 static ALLOCATOR: memory::Counting = memory::Counting;
 
 const ROUNDS: usize = 401;
-const CACHE_BYTES: usize = 32 << 20;
 const OK: StatusCode = StatusCode::OK;
 
 struct Bench {
@@ -39,9 +37,9 @@ async fn main() {
     let keys = KeyServer::start(&[&signer]);
     let bench = Bench { signer, keys };
     println!("token: {} bytes", bench.signer.token(0, Kind::Valid).len());
-    let wanted = std::env::args().nth(1).unwrap_or_default();
+    let wanted: Vec<String> = std::env::args().skip(1).collect();
     let runs = |section: &str| {
-        section.contains(&wanted) && {
+        (wanted.is_empty() || wanted.iter().any(|part| section.contains(part))) && {
             println!("\n{section}");
             true
         }
@@ -49,6 +47,18 @@ async fn main() {
     // First, while no freed memory is there to hide growth.
     if runs("overflow") {
         bench.overflow().await;
+    }
+    if runs("bound: repeat and new") {
+        bench.bound_repeat_and_new().await;
+    }
+    if runs("bound: 100,000 users") {
+        bench.crowd(100_000, None, 15.0).await;
+    }
+    if runs("bound: a million users") {
+        bench.crowd(1_000_000, Some(256 << 20), 10.0).await;
+    }
+    if runs("polling") {
+        bench.polling().await;
     }
     if runs("repeat") {
         bench.repeat().await;
@@ -80,19 +90,19 @@ impl Bench {
         field.chain(peers(&self.signer).await).collect()
     }
 
-    fn headers(&self, users: Range<usize>, kind: Kind) -> Vec<HeaderValue> {
-        let tokens = users.map(|user| format!("Bearer {}", self.signer.token(user, kind)));
-        own_copies(tokens.map(String::into_bytes))
+    fn calls(&self, users: Range<usize>, kind: Kind) -> Vec<Call> {
+        let call = |user| Call::new(&self.signer.token(user, kind), None).own_copy();
+        users.map(call).collect()
     }
 
     async fn repeat(&self) {
         for users in [1, 1000] {
-            let (mut field, headers) = (self.field().await, self.headers(0..users, Kind::Valid));
+            let (mut field, calls) = (self.field().await, self.calls(0..users, Kind::Valid));
             field.push(no_layer());
-            (field[0].run)(&headers, 1, OK);
+            (field[0].run)(&calls, 1, OK);
             let times = race(&mut field, |_, contender| match contender.name {
-                "tower-web3auth" | "no layer" => (contender.run)(&headers, 5000 / users, OK),
-                _ => (contender.run)(&headers[..users.min(25)], 25 / users.min(25), OK),
+                "tower-web3auth" | "no layer" => (contender.run)(&calls, 5000 / users, OK),
+                _ => (contender.run)(&calls[..users.min(25)], 25 / users.min(25), OK),
             });
             let label = format!("times the fastest peer, {users} user(s)");
             report_target(&label, ratio(fastest_peer(&times), &times[0]), 100.0..);
@@ -101,13 +111,13 @@ impl Bench {
 
     async fn new_tokens(&self) {
         const BATCH: usize = 20;
-        let (mut field, headers) = (
+        let (mut field, calls) = (
             self.field().await,
-            self.headers(0..ROUNDS * BATCH, Kind::Valid),
+            self.calls(0..ROUNDS * BATCH, Kind::Valid),
         );
         field.push(bare_check(&self.signer));
         let times = race(&mut field, |round, c| {
-            (c.run)(&own_copies(headers[round * BATCH..][..BATCH].iter()), 1, OK)
+            (c.run)(&own_copies(calls[round * BATCH..][..BATCH].iter()), 1, OK)
         });
         report_target(
             "of the fastest peer's time",
@@ -119,9 +129,9 @@ impl Bench {
 
     async fn refused(&self) {
         for kind in [Kind::Expired, Kind::Foreign] {
-            let (mut field, headers) = (self.field().await, self.headers(0..50, kind));
+            let (mut field, calls) = (self.field().await, self.calls(0..50, kind));
             let times = race(&mut field, |_, c| {
-                (c.run)(&headers, 1, StatusCode::UNAUTHORIZED)
+                (c.run)(&calls, 1, StatusCode::UNAUTHORIZED)
             });
             let label = format!("times the fastest peer, {kind:?}");
             report_target(&label, ratio(fastest_peer(&times), &times[0]), 15.0..);
@@ -132,10 +142,10 @@ impl Bench {
     async fn threads(&self) {
         let verifier = self.verifier().await;
         let (many, hot) = (
-            self.headers(0..1000, Kind::Valid),
-            self.headers(1000..1001, Kind::Valid),
+            self.calls(0..1000, Kind::Valid),
+            self.calls(1000..1001, Kind::Valid),
         );
-        for (label, headers, verifier) in [
+        for (label, calls, verifier) in [
             ("1,000 tokens", &many, Some(&verifier)),
             ("one hot token", &hot, Some(&verifier)),
             ("no layer, to show what the machine allows", &many, None),
@@ -143,8 +153,8 @@ impl Bench {
             let make = || verifier.map_or_else(no_layer, ours);
             let (mut one, mut two) = (Vec::new(), Vec::new());
             for _ in 0..ROUNDS / 8 {
-                one.push(requests_per_microsecond(1, &make, headers));
-                two.push(requests_per_microsecond(2, &make, headers));
+                one.push(requests_per_microsecond(1, &make, calls));
+                two.push(requests_per_microsecond(2, &make, calls));
             }
             let scaling = ratio(&two, &one);
             println!(
@@ -158,53 +168,17 @@ impl Bench {
         }
     }
 
-    async fn overflow(&self) {
-        // An entry takes over 2 KiB, so this is an upper bound.
-        let most_held = CACHE_BYTES / 2048;
-        let headers = self.headers(0..10 * most_held, Kind::Valid);
-        let (verifier, mut bare) = (self.verifier().await, bare_check(&self.signer));
-        let mut layer = ours(&verifier);
-        let before = memory::resident_bytes();
-        let (mut with_layer, mut without, mut peak) = (Vec::new(), Vec::new(), before);
-        for batch in headers.chunks(20) {
-            let batch = &own_copies(batch.iter());
-            with_layer.push((layer.run)(batch, 1, OK));
-            without.push((bare.run)(batch, 1, OK));
-            // As a handler that binds wallets would, so that entries reach their full size.
-            for header in batch {
-                let claims = verifier
-                    .verify(&header.to_str().unwrap()["Bearer ".len()..])
-                    .await;
-                assert!(claims.unwrap().evm_address().is_some());
-            }
-            peak = peak.max(memory::resident_bytes());
-        }
-        println!(
-            "  {} distinct tokens; resident memory grew by {:.1} MiB",
-            headers.len(),
-            (peak - before) / MIB
-        );
-        report_target(
-            "growth over the bound",
-            (peak - before) / CACHE_BYTES as f64,
-            ..=1.5,
-        );
-        let full = with_layer.len() / 10;
-        let cost = ratio(&with_layer[full..], &without[full..]);
-        report_target("bare signature checks, once full", cost, ..=1.1);
-    }
-
     /// Each request is timed alone, so a figure includes one reading of the clock.
     async fn latency(&self) {
         const REQUESTS: usize = 5000;
         let (valid, expired) = (
-            self.headers(0..REQUESTS, Kind::Valid),
-            self.headers(0..REQUESTS, Kind::Expired),
+            self.calls(0..REQUESTS, Kind::Valid),
+            self.calls(0..REQUESTS, Kind::Expired),
         );
         let repeated = vec![valid[0].clone(); REQUESTS];
         let mut field = self.field().await;
         field.push(no_layer());
-        for (work, headers, status) in [
+        for (work, calls, status) in [
             ("new", &valid, OK),
             ("repeat", &repeated, OK),
             ("expired", &expired, StatusCode::UNAUTHORIZED),
@@ -216,7 +190,7 @@ impl Bench {
                 let mut times = Vec::with_capacity(REQUESTS);
                 let before = memory::allocations();
                 times.extend(
-                    headers
+                    calls
                         .chunks(1)
                         .map(|one| (contender.run)(one, 1, status) / 1000.0),
                 );
@@ -231,11 +205,8 @@ impl Bench {
     }
 }
 
-/// Values as a socket read leaves them: in the CPU's cache, and sharing no reference count. The
-/// first clone of a value allocates, so it is made here.
-fn own_copies(values: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<HeaderValue> {
-    let copies = values.map(|value| HeaderValue::from_bytes(value.as_ref()).unwrap());
-    copies.inspect(|copy| drop(copy.clone())).collect()
+fn own_copies<'a>(calls: impl Iterator<Item = &'a Call>) -> Vec<Call> {
+    calls.map(Call::own_copy).collect()
 }
 
 /// Each contender's time in each round.
@@ -269,19 +240,19 @@ fn fastest_peer(times: &[Vec<f64>]) -> &[f64] {
 fn requests_per_microsecond(
     threads: usize,
     make: &(impl Fn() -> Contender + Sync),
-    headers: &[HeaderValue],
+    calls: &[Call],
 ) -> f64 {
     const TURN: Duration = Duration::from_millis(60);
     let (barrier, runtime) = (Barrier::new(threads), tokio::runtime::Handle::current());
     let work = || {
         let _context = runtime.enter();
-        let (mut contender, mut headers) = (make(), own_copies(headers.iter()));
-        fastrand::shuffle(&mut headers);
-        (contender.run)(&headers, 1, OK);
+        let (mut contender, mut calls) = (make(), own_copies(calls.iter()));
+        fastrand::shuffle(&mut calls);
+        (contender.run)(&calls, 1, OK);
         barrier.wait();
         let (start, mut requests) = (Instant::now(), 0);
         while start.elapsed() < TURN {
-            (contender.run)(&headers, 1000 / headers.len(), OK);
+            (contender.run)(&calls, 1000 / calls.len(), OK);
             requests += 1000;
         }
         f64::from(requests) / start.elapsed().as_micros() as f64
