@@ -9,9 +9,8 @@ pub type BoxError = Box<dyn Error + Send + Sync>;
 
 /// With `WEB3AUTH_CLIENT_ID`, a verifier for the real issuers. Without, one for a local issuer.
 pub fn verifier() -> Result<(Verifier, Option<LocalIssuer>), BoxError> {
-    // A key without a client id is a mistake to report, not a wish for the demo.
-    let variables = ["WEB3AUTH_CLIENT_ID", "WEB3AUTH_VERIFICATION_KEY"];
-    if variables.iter().any(|name| env::var_os(name).is_some()) {
+    // Another setting without a client id is a mistake to report, not a wish for the demo.
+    if env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"WEB3AUTH_")) {
         return Ok((VerifierBuilder::from_env()?.build()?, None));
     }
     println!("This is a demo: it trusts a local issuer's throwaway keys, and no real login.");

@@ -2,18 +2,13 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { chromium } from "playwright-core";
-import { ADDRESS, APP_KEY, STRANGER, newKey, run, serve } from "./support.js";
+import { ADDRESS, APP_KEY, STRANGER, launchChromium, newKey, run, serve } from "./support.js";
 
 test("Chromium", async (t) => {
   const key = await newKey();
   const api = await run(t, "axum", { env: key.env }).host();
   const sockets = await run(t, "websocket", { env: key.env }).host();
-  const browser = await chromium.launch({
-    executablePath: process.env.CHROMIUM,
-    args: ["--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-  });
-  t.after(() => browser.close());
+  const browser = await launchChromium(t);
   const page = await browser.newPage();
   await page.goto(await serve(t, (_, response) => response.end("another origin")));
 

@@ -3,19 +3,8 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
-import { fileURLToPath } from "node:url";
 import grpc from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
-import { ADDRESS, CLIENT_ID, EXTERNAL, STRANGER, UNIFIED, newKey, run, serve } from "./support.js";
-
-const proto = fileURLToPath(new URL("../../examples/tonic/wallet.proto", import.meta.url));
-const { Wallets } = grpc.loadPackageDefinition(loadSync(proto)).wallet;
-
-function bearer(token) {
-  const metadata = new grpc.Metadata();
-  if (token) metadata.set("authorization", `Bearer ${token}`);
-  return metadata;
-}
+import { ADDRESS, CLIENT_ID, EXTERNAL, STRANGER, UNIFIED, bearer, grpcClient, newKey, run, serve } from "./support.js";
 
 test("grpc-js", async (t) => {
   const key = await newKey();
@@ -26,8 +15,7 @@ test("grpc-js", async (t) => {
   });
   const args = [CLIENT_ID, `${keys}/up`, `${keys}/up`, `${keys}/down`];
   const host = await run(t, "interop-server", { args }).host();
-  const client = new Wallets(host, grpc.credentials.createInsecure(), { "grpc.enable_http_proxy": 0 });
-  t.after(() => client.close());
+  const client = grpcClient(t, "tonic/wallet.proto", (proto) => proto.wallet.Wallets, host);
   const check = (token, text = "") =>
     new Promise((resolve) => {
       client.check({ text }, bearer(token), (error, reply) =>

@@ -1,11 +1,15 @@
-// Starts the Rust servers, and mints their tokens with jose.
+// Starts the Rust servers and their clients, and mints tokens with jose.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { fileURLToPath } from "node:url";
+import grpc from "@grpc/grpc-js";
+import { loadSync } from "@grpc/proto-loader";
 import * as jose from "jose";
+import { chromium } from "playwright-core";
 
 export const CLIENT_ID = "interop-client-id";
 export const SOCIAL = "https://api-auth.web3auth.io";
@@ -58,4 +62,28 @@ export async function serve(t, handler) {
   await once(server, "listening");
   t.after(() => server.close().closeAllConnections());
   return `http://127.0.0.1:${server.address().port}`;
+}
+
+export async function launchChromium(t) {
+  const browser = await chromium.launch({
+    executablePath: process.env.CHROMIUM,
+    args: ["--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+  });
+  t.after(() => browser.close());
+  return browser;
+}
+
+// A client for the service that `pick` takes from a file under `examples`.
+export function grpcClient(t, file, pick, host) {
+  const path = fileURLToPath(new URL(`../../examples/${file}`, import.meta.url));
+  const Service = pick(grpc.loadPackageDefinition(loadSync(path)));
+  const client = new Service(host, grpc.credentials.createInsecure(), { "grpc.enable_http_proxy": 0 });
+  t.after(() => client.close());
+  return client;
+}
+
+export function bearer(token) {
+  const metadata = new grpc.Metadata();
+  if (token) metadata.set("authorization", `Bearer ${token}`);
+  return metadata;
 }

@@ -1,0 +1,169 @@
+//! The SQL. Addresses are stored as they print, so that each has one spelling.
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, SystemTime},
+};
+
+use axum::{
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use rusqlite::{Connection, Row};
+use serde::Serialize;
+use tower_web3auth::{Address, EvmAddress, Owned, Wallet};
+
+use crate::BoxError;
+
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS users (
+        account TEXT PRIMARY KEY,
+        is_admin INTEGER NOT NULL DEFAULT FALSE,
+        logged_out_at INTEGER NOT NULL DEFAULT 0
+    );
+    CREATE TABLE IF NOT EXISTS bans (address TEXT PRIMARY KEY);
+    CREATE TABLE IF NOT EXISTS orders (
+        id INTEGER PRIMARY KEY,
+        wallet TEXT NOT NULL,
+        item TEXT NOT NULL
+    );
+    CREATE INDEX IF NOT EXISTS orders_by_wallet ON orders (wallet);";
+
+#[derive(Clone, Serialize)]
+pub struct User {
+    pub account: Address,
+    pub is_admin: bool,
+    #[serde(skip)]
+    pub is_banned: bool,
+    #[serde(skip)]
+    pub logged_out_at: SystemTime,
+}
+
+/// Also the `Order` of `shop.proto`.
+#[derive(Clone, Serialize, prost::Message)]
+pub struct Order {
+    #[prost(int64, tag = "1")]
+    pub id: i64,
+    #[prost(string, tag = "2")]
+    pub item: String,
+}
+
+#[derive(Clone)]
+pub struct Db(Arc<Mutex<Connection>>);
+
+impl Db {
+    pub fn open(path: &str) -> rusqlite::Result<Self> {
+        let connection = Connection::open(path)?;
+        connection.execute_batch(SCHEMA)?;
+        Ok(Self(Arc::new(Mutex::new(connection))))
+    }
+
+    /// A ban on any of the login's `wallets` counts, a linked one included.
+    pub async fn find_or_create(&self, account: Address, wallets: &[Wallet]) -> Result<User> {
+        let addresses: Vec<Address> = wallets.iter().map(Wallet::address).collect();
+        let key = account.to_string();
+        let addresses = serde_json::json!(addresses).to_string();
+        self.run(move |db| {
+            db.execute("INSERT OR IGNORE INTO users (account) VALUES (?1)", [&key])?;
+            let sql = "SELECT is_admin, logged_out_at,
+                           EXISTS (SELECT 1 FROM bans WHERE address IN (SELECT value FROM json_each(?2)))
+                       FROM users WHERE account = ?1";
+            db.query_row(sql, [&key, &addresses], |row| {
+                let seconds = row.get::<_, i64>(1)?.unsigned_abs();
+                Ok(User {
+                    account,
+                    is_admin: row.get(0)?,
+                    logged_out_at: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
+                    is_banned: row.get(2)?,
+                })
+            })
+        })
+        .await
+    }
+
+    /// `iat` has whole seconds, so the logout is dated at the next one, and ends the tokens of this
+    /// second too. The issuer's clock may be ahead, so it is never before the caller's own `iat`.
+    pub async fn log_out(&self, account: Address, issued_at: SystemTime) -> Result<()> {
+        let latest = issued_at.max(SystemTime::now());
+        let at = latest
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
+        let sql = "UPDATE users SET logged_out_at = max(logged_out_at, ?2) WHERE account = ?1";
+        self.execute(sql, (account.to_string(), at.as_secs() as i64 + 1))
+            .await
+    }
+
+    pub async fn make_admin(&self, account: Address) -> Result<()> {
+        let sql = "INSERT INTO users (account, is_admin) VALUES (?1, TRUE)
+                   ON CONFLICT DO UPDATE SET is_admin = TRUE";
+        self.execute(sql, [account.to_string()]).await
+    }
+
+    pub async fn ban(&self, address: Address) -> Result<()> {
+        let sql = "INSERT OR IGNORE INTO bans VALUES (?1)";
+        self.execute(sql, [address.to_string()]).await
+    }
+
+    /// It takes an `Owned` wallet, so no handler can forget the check.
+    pub async fn orders(&self, wallet: Owned<EvmAddress>) -> Result<Vec<Order>> {
+        let sql = "SELECT id, item FROM orders WHERE wallet = ?1 ORDER BY id";
+        let key = wallet.address().to_string();
+        self.run(move |db| db.prepare(sql)?.query_map([key], order)?.collect())
+            .await
+    }
+
+    pub async fn place_order(&self, wallet: Owned<EvmAddress>, item: String) -> Result<Order> {
+        let sql = "INSERT INTO orders (wallet, item) VALUES (?1, ?2) RETURNING id, item";
+        let key = wallet.address().to_string();
+        self.run(move |db| db.query_row(sql, [key, item], order))
+            .await
+    }
+
+    pub async fn execute(
+        &self,
+        sql: &'static str,
+        values: impl rusqlite::Params + Send + 'static,
+    ) -> Result<()> {
+        self.run(move |db| db.execute(sql, values).map(drop)).await
+    }
+
+    /// SQLite blocks, so it runs off the async threads.
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let db = Arc::clone(&self.0);
+        let locked = move || work(&db.lock().unwrap_or_else(PoisonError::into_inner));
+        let outcome = async { Ok(tokio::task::spawn_blocking(locked).await??) };
+        outcome.await.map_err(|error: BoxError| {
+            tracing::error!(%error, "a query failed");
+            Error
+        })
+    }
+}
+
+fn order(row: &Row<'_>) -> rusqlite::Result<Order> {
+    let (id, item) = (row.get(0)?, row.get(1)?);
+    Ok(Order { id, item })
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failed query, whose cause has been logged.
+#[derive(Debug)]
+pub struct Error;
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the database failed")
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        StatusCode::INTERNAL_SERVER_ERROR.into_response()
+    }
+}
