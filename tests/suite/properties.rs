@@ -27,7 +27,7 @@ pub fn seeded(cases: u32) -> TestRunner {
 }
 
 /// One of `originals` with a few runs replaced, favouring characters that parsers branch on.
-fn edited(originals: Vec<String>) -> impl Strategy<Value = String> {
+pub fn edited(originals: Vec<String>) -> impl Strategy<Value = String> {
     let replacement = prop_oneof![3 => r#"[A-Za-z0-9_.=,:{}\[\]"\\ -]{0,2}"#, 1 => "(?s).{0,3}"];
     let edits = vec((any::<Index>(), 0..3_usize, replacement), 1..4);
     (proptest::sample::select(originals), edits).prop_map(|(original, edits)| {
