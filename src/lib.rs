@@ -6,24 +6,21 @@
 //! wallet that a request names is the user's.
 //!
 //! ```
-//! use axum::{Json, Router, routing::post};
-//! use tower_web3auth::{IdentityClaims, WalletError, Web3AuthLayer};
+//! use axum::{Router, routing::get};
+//! use tower_web3auth::{EvmAddress, Owned, Web3AuthLayer};
 //!
-//! #[derive(serde::Deserialize)]
-//! struct Login {
-//!     address: String,
-//! }
-//!
-//! async fn login(claims: IdentityClaims, Json(body): Json<Login>) -> Result<String, WalletError> {
-//!     let wallet = claims.require_address(&body.address)?;
-//!     Ok(format!("welcome, {}", wallet.address()))
+//! // `Owned` answers 403 unless the `address` in the path is the caller's.
+//! async fn orders(wallet: Owned<EvmAddress>) -> String {
+//!     format!("the orders of {}", wallet.address())
 //! }
 //!
 //! let app: Router = Router::new()
-//!     .route("/login", post(login))
+//!     .route("/wallets/{address}/orders", get(orders))
 //!     .layer(Web3AuthLayer::new("your-client-id")?);
 //! # Ok::<(), tower_web3auth::ConfigError>(())
 //! ```
+//!
+//! For accounts, roles and logout, put an [`AuthorizeLayer`] inside the layer.
 //!
 //! [`Verifier`] does the checking, and works without the layer too. [`VerifierBuilder`] holds its
 //! settings. Without Axum or Tonic, read `request.extensions().get::<IdentityClaims>()`.
@@ -35,8 +32,9 @@
 //! | `aws-lc-rs` | yes | signatures and TLS by AWS-LC |
 //! | `ring` | | the same by *ring*, which has no post-quantum key exchange; with both on, AWS-LC is used |
 //! | `fetch` | yes | the built-in HTTPS client for keys |
-//! | `axum` | | for Axum 0.8, `IdentityClaims` as an extractor, and errors as responses |
+//! | `axum` | | for Axum 0.8, `IdentityClaims` and `Owned` as extractors, and errors as responses |
 //! | `tonic` | | for Tonic 0.14, `IdentityClaims::from_grpc`, and errors as a `Status` |
+//! | `alloy` | | for `alloy-primitives` 1, conversions between its `Address` and `EvmAddress` |
 //! | `metrics` | | counters for `metrics` 0.25 |
 //! | `testing` | | a local issuer for your own tests |
 

@@ -1,4 +1,5 @@
-//! Makes the Rust snippets in the README and in `docs` into doctests.
+//! Makes the Rust snippets in the README and in `docs` into doctests. Those in `other-tools.md`
+//! need more crates, and `.ci/outside/run` runs them.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
@@ -15,6 +16,7 @@ pages! {
     fleet: "docs/fleet.md",
     frameworks: "docs/frameworks.md",
     from_node: "docs/from-node.md",
+    guide: "docs/guide.md",
     issuers: "docs/issuers.md",
     performance: "docs/performance.md",
     security: "docs/security.md",

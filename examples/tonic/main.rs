@@ -30,17 +30,19 @@ async fn serve() -> Result<(), BoxError> {
 
     let listener = common::listen().await?;
     if let Some(issuer) = demo {
-        // Five zero bytes are one empty gRPC message.
-        let call = format!(
-            "head -c 5 /dev/zero | curl -s -D - -o - --http2-prior-knowledge --data-binary @- \
-             -H 'content-type: application/grpc' -H 'te: trailers' \
-             http://{}/wallet.Wallets/Check",
+        let curl = format!(
+            "curl -s -D - -o - --http2-prior-knowledge -H 'content-type: application/grpc' \
+             -H 'te: trailers' http://{}/wallet.Wallets/Check",
             listener.local_addr()?
         );
         let token = issuer.token(Issuer::Social).sign();
+        // Five zero bytes are one empty gRPC message.
         println!("\n# The caller's address, and grpc-status 0");
-        println!("{call} -H 'authorization: Bearer {token}'");
-        println!("\n# No token: grpc-status 16\n{call}");
+        println!(
+            "head -c 5 /dev/zero | {curl} --data-binary @- -H 'authorization: Bearer {token}'"
+        );
+        // Without a body, since curl may call it an error if the refusal comes before that is sent.
+        println!("\n# No token: grpc-status 16\n{curl} -X POST");
     }
     Ok(server
         .serve_with_incoming(TcpIncoming::from(listener))

@@ -13,6 +13,10 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         response
             .headers_mut()
             .insert("cache-control", value.clone());
+        response.headers_mut().insert("age", value.clone());
+        response
+            .headers_mut()
+            .insert("content-encoding", value.clone());
         response.headers_mut().insert("etag", value);
     }
     let client =

@@ -119,3 +119,19 @@ async fn a_limit_holds_over_sockets_from_a_cold_start_on() {
     );
     assert_eq!(peak.load(SeqCst), 2);
 }
+
+#[tokio::test]
+async fn a_panicking_policy_ends_a_buffer_outside_the_layer_and_not_one_inside() {
+    let (layer, signer) = offline_layer();
+    let layer = layer.policy(|_, request| request.uri != "/panic" || panic!("the policy panics"));
+    let inside = ServiceBuilder::new().layer(layer.clone()).buffer(1);
+    let outside = ServiceBuilder::new().buffer(1).layer(layer);
+    for (app, survives) in [
+        (serve(inside.service_fn(mirror)).await, true),
+        (serve(outside.service_fn(mirror)).await, false),
+    ] {
+        let valid = || bearer(&signer.valid());
+        assert!(app.try_send(valid().uri("/panic"), "").await.is_err());
+        assert_eq!(app.try_send(valid(), "").await.is_ok(), survives);
+    }
+}
