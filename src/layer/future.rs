@@ -127,7 +127,7 @@ where
 
 #[inline(never)]
 fn ending_at_expiry<B>(response: Response<B>, claims: IdentityClaims) -> Response<ResponseBody<B>> {
-    match StreamEnd::new(response.headers(), claims) {
+    match StreamEnd::new(response.headers(), &claims) {
         Some(end) => response.map(|body| ResponseBody::ending(body, end)),
         None => response.map(ResponseBody::inner),
     }

@@ -80,8 +80,8 @@ impl Web3AuthLayer {
     /// or busy: server-sent events cleanly, and gRPC and gRPC-Web streams with status 16.
     ///
     /// No other response is cut, and no handler is cancelled. A gRPC stream ends between messages.
-    /// Until its second message it could be a unary reply, which is never lost, so it may end up to
-    /// a second late. For WebSockets and request streams, use [`IdentityClaims::expired`].
+    /// Until its second message it could be a unary reply, so it ends only once it has been silent
+    /// for a second. For WebSockets and request streams, use [`IdentityClaims::expired`].
     ///
     /// Keep compression outside this layer. The streams need a Tokio runtime with timers.
     pub fn end_streams_at_expiry(self) -> Self {

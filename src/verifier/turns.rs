@@ -50,12 +50,38 @@ async fn call_in_order(mut waiters: UnboundedReceiver<Turn>) {
         tokio::task::yield_now().await;
         let mut turns_left = waiters.len().div_ceil(SHARE_PER_ROUND);
         if turns_left == 0 {
+            // A turn that is being sent as the receiver drops would stay in the channel.
+            waiters.close();
+            while waiters.recv().await.is_some() {}
             return;
         }
         while turns_left > 0
             && let Ok(turn) = waiters.try_recv()
         {
             turns_left -= usize::from(turn.send(()).is_ok());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use futures_util::FutureExt as _;
+
+    /// The line's task runs on another thread, and finds the line empty just as a turn is asked for.
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn a_turn_that_is_asked_for_as_its_line_closes_still_comes() {
+        for round in 0..3000 {
+            let (mut turn, asked) = (Box::pin(super::wait_for_a_turn()), Instant::now());
+            while tokio::task::unconstrained(&mut turn)
+                .now_or_never()
+                .is_none()
+            {
+                assert!(asked.elapsed() < Duration::from_secs(60), "it never came");
+                std::thread::yield_now();
+            }
+            (0..round % 400).for_each(|_| std::hint::spin_loop());
         }
     }
 }

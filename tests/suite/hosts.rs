@@ -25,6 +25,17 @@ fn distant(client: &StubClient) -> VerifierBuilder {
     builder().http_client(delayed)
 }
 
+fn hanging_after_one(client: &StubClient) -> VerifierBuilder {
+    let log = client.clone();
+    builder().http_client(client.clone().map_future(move |answer| {
+        let is_first = log.requests().len() == 1;
+        async move {
+            sleep(if is_first { LATENCY } else { HOUR }).await;
+            answer.await
+        }
+    }))
+}
+
 fn last_error(verifier: &Verifier) -> Option<String> {
     verifier.status()[0].last_error().map(ToString::to_string)
 }
@@ -102,15 +113,7 @@ async fn a_suspend_makes_a_refresh_due_and_a_long_one_makes_requests_wait() {
 async fn overdue_requests_share_one_fetch_and_the_held_keys_serve_if_it_hangs() {
     let (signer, clock) = (Signer::new("k"), SetClock::default());
     let client = StubClient::serving(&[&signer]);
-    let log = client.clone();
-    let hanging = client.clone().map_future(move |answer| {
-        let is_first = log.requests().len() == 1;
-        async move {
-            sleep(if is_first { LATENCY } else { HOUR }).await;
-            answer.await
-        }
-    });
-    let verifier = builder().http_client(hanging).clock(clock.reader());
+    let verifier = hanging_after_one(&client).clock(clock.reader());
     let (verifier, token) = (verifier.build().unwrap(), signer.valid());
     verifier.verify(&token).await.unwrap();
     clock.step(1200);
@@ -151,6 +154,67 @@ async fn a_hung_fetch_times_out_even_on_a_runtime_that_is_always_late() {
         tokio::task::yield_now().await;
     }
     assert_says(last_error(&verifier).unwrap(), "timed out");
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_a_short_period_only_the_first_hung_fetch_makes_a_known_key_wait() {
+    let signer = Signer::new("k");
+    let verifier = hanging_after_one(&StubClient::serving(&[&signer])).refresh_interval(SECOND);
+    let (verifier, token) = (verifier.build().unwrap(), signer.valid());
+    verifier.verify(&token).await.unwrap();
+    sleep(6 * SECOND).await;
+    for _ in 0..300 {
+        assert_eq!(code(&at_once(&verifier, &token)), "ok");
+        sleep(SECOND / 10).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn overlapping_refreshes_fail_nobody_and_let_no_overdue_key_pass() {
+    let (old, new, clock) = (Signer::new("old"), Signer::new("new"), SetClock::default());
+    let client = StubClient::serving(&[&old]);
+    let verifier = distant(&client).clock(clock.reader()).build().unwrap();
+    for (key, expected) in [(&old, "ok"), (&new, "unknown_key")] {
+        client.serve(&[key]);
+        let refresh = async |delay| {
+            sleep(Duration::from_millis(delay)).await;
+            verifier.refresh().await.unwrap();
+        };
+        let (token, refreshes) = (
+            old.valid(),
+            futures_util::future::join_all((1..40).map(refresh)),
+        );
+        assert_eq!(
+            tokio::join!(verdict(&verifier, &token), refreshes).0,
+            expected
+        );
+        clock.step(1300);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn not_modified_vouches_only_for_the_set_that_was_asked_about() {
+    let (kept, added) = (Signer::new("kept"), Signer::new("added"));
+    let (client, tagged) = (StubClient::default(), |etag| {
+        Response::builder().header("etag", etag)
+    });
+    client.answer(tagged("1"), &signer::jwks(&[&kept]));
+    let verifier = distant(&client).build().unwrap();
+    verifier.verify(&kept.valid()).await.unwrap();
+    client.answer(tagged("2"), &signer::jwks(&[&kept, &added]));
+    // The origin goes back to the first set while the second is on its way.
+    let roll_back = async {
+        sleep(LATENCY / 2).await;
+        client.answer(tagged("1").status(304), "");
+        let then_in_full = async {
+            sleep(LATENCY / 2).await;
+            client.answer(tagged("1"), &signer::jwks(&[&kept]));
+        };
+        tokio::join!(verifier.refresh(), then_in_full).0.unwrap();
+    };
+    let token = added.valid();
+    assert_eq!(tokio::join!(verdict(&verifier, &token), roll_back).0, "ok");
+    assert_eq!(verifier.status()[0].key_ids(), ["kept"]);
 }
 
 #[test]

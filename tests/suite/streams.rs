@@ -186,13 +186,27 @@ async fn a_unary_reply_survives_an_expiry_while_its_handler_runs() {
         assert_eq!((&data[..], status.as_deref()), (MESSAGE, Some("0")));
     }
     // A client that is slow to read.
-    let frames = StreamBody::new(script(&[(0.0, MESSAGE), (0.0, b"")]));
-    let body = respond(of_type(GRPC), frames, Duration::ZERO).await;
+    let frames = StreamBody::new(script(&[(0.5, MESSAGE), (0.5, b"")]));
+    let mut body = respond(of_type(GRPC), frames, Duration::ZERO).await;
     sleep(2 * LIFETIME).await;
+    assert_eq!(
+        body.frame().await.unwrap().unwrap().into_data().unwrap(),
+        MESSAGE
+    );
+    sleep(LIFETIME).await;
     assert_eq!(
         body.collect().await.unwrap().trailers().unwrap()["grpc-status"],
         "0"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_follows_a_streams_own_trailers() {
+    let frames = script(&[(0.0, &MESSAGE.repeat(2)), (0.0, b"")]);
+    let mut body = respond(of_type(GRPC), StreamBody::new(frames), Duration::ZERO).await;
+    while !body.frame().await.unwrap().unwrap().is_trailers() {}
+    sleep(2 * LIFETIME).await;
+    assert!(body.is_end_stream() && body.frame().await.is_none());
 }
 
 #[tokio::test(start_paused = true)]
@@ -283,10 +297,15 @@ async fn no_other_response_is_cut() {
     );
     assert_eq!(whole.collect().await.unwrap().to_bytes(), MESSAGE);
     // No status can be added to a compressed stream, but it still ends.
-    let compressed = of_type(GRPC).header("content-encoding", "gzip");
+    let compressed = || of_type(GRPC).header("content-encoding", "gzip");
     assert_eq!(
-        outcome(compressed, slow(), Duration::ZERO).await,
-        (MESSAGE.into(), None, 100.0)
+        outcome(compressed(), slow(), Duration::ZERO).await,
+        (MESSAGE.into(), None, 101.0)
+    );
+    let unary = script(&[(0.5, MESSAGE), (0.0, b"")]);
+    assert_eq!(
+        outcome(compressed(), unary, 2 * LIFETIME).await,
+        (MESSAGE.into(), Some("0".into()), 200.5)
     );
 }
 

@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// Ends the wait on a runtime that has shut down, or is too overloaded to finish any fetch.
-const MAX_FETCHES_AWAITED: u32 = 16;
+const MAX_FETCHES_PER_CALLER: u32 = 16;
 
 const NO_RUNTIME: &str = "fetching needs a Tokio runtime, and none is running on this thread";
 const INTERRUPTED: &str = "the fetch was interrupted, or its keys were stale on arrival";
@@ -148,7 +148,7 @@ impl FreshKeys {
         answer: impl Fn(&State, Moment, Arrival) -> Option<T>,
     ) -> Result<T, FetchError> {
         let arrival = self.0.lock().arrival();
-        let (mut awaited, mut count) = (0, 0);
+        let mut started = 0;
         loop {
             let (changed, now) = (self.0.changed.notified(), self.0.clock.moment());
             let time_until_stall = {
@@ -158,14 +158,12 @@ impl FreshKeys {
                 }
                 let url = &self.0.fetcher.url;
                 let runtime = Handle::try_current().map_err(|_| url.error(NO_RUNTIME))?;
-                // A fetch that this caller starts is counted on the next round.
-                count += u32::from(awaited != state.newest);
-                awaited = state.newest;
-                if count > MAX_FETCHES_AWAITED {
-                    return Err(url.error(INTERRUPTED));
-                }
                 let purpose = purpose(&state, now);
                 let Some(time) = state.joinable_for(purpose, now, arrival) else {
+                    started += 1;
+                    if started > MAX_FETCHES_PER_CALLER {
+                        return Err(url.error(INTERRUPTED));
+                    }
                     self.0.spawn(state, Some(purpose), now, &runtime);
                     continue;
                 };

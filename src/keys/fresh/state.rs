@@ -203,7 +203,7 @@ impl State {
         let period = self.period();
         let cooldown = self.timing.refetch_cooldown;
         self.last_finished = fetch;
-        let delay = match outcome {
+        let (delay, slack) = match outcome {
             Ok(()) => {
                 (self.failure, self.failures_in_a_row) = (None, 0);
                 self.fetched_at = Some(at.monotonic);
@@ -211,7 +211,7 @@ impl State {
                 if fetch.purpose == Purpose::UnknownKid {
                     self.cooldown_until = Some(at.monotonic + cooldown);
                 }
-                jittered(period)
+                (jittered(period), period)
             }
             Err(Failed { error, retry_after }) => {
                 self.failure = Some(error);
@@ -219,11 +219,15 @@ impl State {
                 let failures = self.failures_in_a_row;
                 let delay = self.timing.retry_delay(failures, period, retry_after);
                 self.failure_stands_until = Some(at.monotonic + delay);
-                delay
+                // A retry may hang too, and on a running host that must not make the keys overdue.
+                (
+                    delay,
+                    period.max(self.timing.fetch_timeout + self.timing.pause()),
+                )
             }
         };
         self.due_at = Some(at + delay);
-        self.overdue_at = Some(at + delay.max(period) + period);
+        self.overdue_at = Some(at + delay.max(period) + slack);
     }
 
     pub(super) fn unavailable(&self, cause: FetchError, now: Moment) -> Cause {

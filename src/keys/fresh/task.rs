@@ -138,7 +138,7 @@ impl Refresher {
             state.note_running(self.number, now);
             state.last_finished.number < self.number
         };
-        let fetching = fetcher.fetch(etag, purpose != Purpose::Routine);
+        let fetching = fetcher.fetch(etag.clone(), purpose != Purpose::Routine);
         let ending = timeout::run(fetching, timing, clock, is_wanted).await;
         let now = clock.moment();
         let outcome = match ending {
@@ -154,7 +154,11 @@ impl Refresher {
         if state.newest == self.number {
             state.task = Task::Sleeping;
         }
-        match outcome.filter(|_| state.last_finished.number < self.number) {
+        // "Not modified" speaks only of the set that was held when it was asked for.
+        let is_about_another_set = state.held.etag != etag
+            && matches!(&outcome, Some((Ok(Fetched { entries: None, .. }), _)));
+        let is_news = state.last_finished.number < self.number && !is_about_another_set;
+        match outcome.filter(|_| is_news) {
             Some((outcome, at)) => self.record(state, purpose, outcome, at, now),
             None => self.shared.publish(state, Some(now)),
         }

@@ -32,45 +32,46 @@ pub(super) enum Step<E> {
 pub(super) struct StreamEnd {
     expired: Pin<Box<dyn Future<Output = ()> + Send + Sync>>,
     has_begun: bool,
-    /// `None` for a stream that simply stops. A browser drops an event that it has only in part.
+    /// `None` for a stream that simply stops, as events may: a browser drops one that is cut short.
     grpc: Option<GrpcStream>,
 }
 
 struct GrpcStream {
-    claims: IdentityClaims,
     framing: Framing,
-    /// Whether the inner body had nothing when it was last asked.
-    is_idle: bool,
+    /// Runs from when the inner body fell silent, for as long as it may be a unary reply.
     grace: Option<Pin<Box<Sleep>>>,
 }
 
 impl StreamEnd {
     /// `None` unless a response with these headers may be a stream of events or gRPC messages.
-    pub(super) fn new(headers: &HeaderMap, claims: IdentityClaims) -> Option<Self> {
+    pub(super) fn new(headers: &HeaderMap, claims: &IdentityClaims) -> Option<Self> {
         let grpc_type = grpc::content_type(headers);
         if (grpc_type.is_none() && !is_event_stream(headers))
             || headers.contains_key(header::CONTENT_LENGTH)
         {
             return None;
         }
-        // A compressed body hides where its messages end, so no status can be added to it.
+        let expired = claims.expired();
         let coding = headers.get(header::CONTENT_ENCODING);
-        let is_plain = coding.is_none_or(|coding| coding == "identity");
-        let expired = Box::pin(claims.expired());
-        let grpc = grpc_type.filter(|_| is_plain).map(|content_type| {
-            let mut stream = GrpcStream {
-                claims,
-                framing: Framing::new(content_type),
-                is_idle: false,
-                grace: None,
-            };
-            stream.renew_grace();
-            stream
-        });
-        let has_begun = false;
+        let (expired, grpc): (Pin<Box<dyn Future<Output = ()> + Send + Sync>>, _) = match grpc_type
+        {
+            None => (Box::pin(expired), None),
+            // Compression hides the messages, so a status cannot be added nor a unary reply told.
+            Some(_) if coding.is_some_and(|coding| coding != "identity") => {
+                let after_grace = async {
+                    expired.await;
+                    sleep(UNARY_GRACE).await;
+                };
+                (Box::pin(after_grace), None)
+            }
+            Some(content_type) => {
+                let (framing, grace) = (Framing::new(content_type), None);
+                (Box::pin(expired), Some(GrpcStream { framing, grace }))
+            }
+        };
         Some(Self {
             expired,
-            has_begun,
+            has_begun: false,
             grpc,
         })
     }
@@ -104,32 +105,30 @@ impl GrpcStream {
     ) -> Step<E> {
         // A client would report half a message as a fault of the server's, and not as status 16.
         let may_end = has_expired && self.framing.is_between_messages();
-        let mut is_in_grace = || {
-            let grace = self.grace.as_mut();
-            grace.is_some_and(|timer| timer.as_mut().poll(cx).is_pending())
-        };
-        let ends_if_idle = may_end && !is_in_grace();
         let is_a_stream = self.framing.messages() > 1;
-        if self.framing.has_stopped() || (may_end && is_a_stream) || (ends_if_idle && self.is_idle)
-        {
+        if self.framing.has_stopped() || (may_end && (is_a_stream || self.is_out_of_grace(cx))) {
             return Step::End(Some(self.framing.farewell()));
         }
-        let polled = poll_inner(cx);
-        self.is_idle = polled.is_pending();
-        match polled {
-            Poll::Pending if ends_if_idle => Step::End(Some(self.framing.farewell())),
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() => {
+        match poll_inner(cx) {
+            Poll::Ready(Some(Ok(frame))) if frame.is_trailers() => Step::End(Some(frame)),
+            Poll::Ready(Some(Ok(frame))) => {
+                self.grace = None;
                 let frame = frame.map_data(|data| self.framing.pass(data, has_expired));
-                self.renew_grace();
                 Step::Inner(Poll::Ready(Some(Ok(frame))))
+            }
+            Poll::Pending if !is_a_stream && self.grace.is_none() => {
+                self.grace = Some(Box::pin(sleep(UNARY_GRACE)));
+                // Only a timer that has been polled wakes its task.
+                self.is_out_of_grace(cx);
+                Step::Inner(Poll::Pending)
             }
             polled => Step::Inner(polled),
         }
     }
 
-    fn renew_grace(&mut self) {
-        let is_needed = self.framing.messages() <= 1 && self.claims.time_left() < UNARY_GRACE;
-        self.grace = is_needed.then(|| Box::pin(sleep(UNARY_GRACE)));
+    fn is_out_of_grace(&mut self, cx: &mut Context<'_>) -> bool {
+        let timer = self.grace.as_mut();
+        timer.is_some_and(|timer| timer.as_mut().poll(cx).is_ready())
     }
 }
 
