@@ -210,7 +210,7 @@ impl fmt::Display for Cause {
             Self::KeysUnavailable { cause, .. } => write!(f, ": {cause}"),
             Self::Wallet(error) => error.write_reason(f),
             Self::MissingLayer => {
-                f.write_str(": add the layer after the routes and access rules that it guards")
+                f.write_str(": add that layer last on a Router, or first in a ServiceBuilder")
             }
             #[cfg(feature = "axum")]
             Self::MissingPathParameter => f.write_str(": write the route as /wallets/{address}"),

@@ -121,7 +121,7 @@ table! {
     MISSING_PATH_PARAMETER: "missing_path_parameter", INTERNAL_SERVER_ERROR, INTERNAL, none,
         "this route asks for an Owned wallet but needs exactly one path parameter called address";
     MISSING_LAYER: "missing_layer", INTERNAL_SERVER_ERROR, INTERNAL, none,
-        "this route asks for IdentityClaims but is not behind Web3AuthLayer";
+        "a handler or access rule needs claims but is not behind Web3AuthLayer";
 }
 
 #[cfg(test)]

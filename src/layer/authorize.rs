@@ -71,7 +71,11 @@ pub struct AuthorizeLayer(Arc<dyn Fn(Parts) -> PendingAdmission + Send + Sync>);
 
 impl AuthorizeLayer {
     /// A layer for `rule`: an async closure or function that takes `(IdentityClaims, &Parts)` and
-    /// returns `Result<T, AuthError>`. Write out the types of a closure's two parameters.
+    /// returns `Result<T, AuthError>`.
+    ///
+    /// Write a closure as `async move |claims: IdentityClaims, _: &Parts|`, with both types and with
+    /// `async` before the bars. Otherwise the compiler says that an implementation "is not general
+    /// enough", or that a "lifetime may not live long enough".
     ///
     /// The rule is cloned for each request, as an Axum handler is, so it can use what it captures.
     pub fn new<R, T>(rule: R) -> Self
