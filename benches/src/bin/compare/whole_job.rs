@@ -152,11 +152,14 @@ impl Bench {
         let behind = Arc::new(AtomicU64::new(2 * 86_400 - 3600));
         let seconds = Arc::clone(&behind);
         let clock = move || SystemTime::now() - Duration::from_secs(seconds.load(Relaxed));
-        let mut layer = ours_binding(&warm(self.keys.verifier().clock(clock)).await);
+        let verifier = warm(self.keys.verifier().clock(clock)).await;
+        let mut layer = ours_binding(&verifier);
         for call in self.bound_calls(0..MOST_HELD, Kind::Expired) {
             (layer.run)(&[call], 2, OK);
         }
         behind.store(0, Relaxed);
+        // The keys have aged by two days too, and the first request would wait for new ones.
+        verifier.refresh().await.unwrap();
         let clients = self.bound_calls(0..10_000, Kind::Valid);
         let check = (bare_check(&self.signer).run)(&clients[..100], 1, OK);
         let paying = [(); 3].map(|()| {
