@@ -62,7 +62,7 @@ async fn main() {
         .refetch_cooldown(COOLDOWN)
         .fetch_timeout(Duration::from_millis(250))
         .max_stale(MAX_STALE)
-        .cache_bytes(4 << 20)
+        .cache_bytes(512 << 10)
         .build()
         .unwrap();
     let whoami = async |claims: IdentityClaims| claims.user_id().unwrap().to_owned();
