@@ -281,8 +281,9 @@ async fn a_process_that_is_stopped_in_a_fetch_drops_a_withdrawn_key_and_finds_th
     signal("STOP");
     server.serve(&[&new]);
     drop(held);
-    writeln!(tokens, "{}\n{}", old.valid(), new.valid()).unwrap();
     sleep(2 * PERIOD + TIMEOUT).await;
+    // No sooner: threads may run on for a moment after the signal, while the old key is still good.
+    writeln!(tokens, "{}\n{}", old.valid(), new.valid()).unwrap();
     signal("CONT");
     drop(tokens);
     assert_eq!(answers.collect::<Vec<_>>(), ["unknown_key", "ok"]);
