@@ -5,6 +5,18 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
+fn an_error_lists_five_client_ids_and_counts_the_rest() {
+    let signer = Signer::new("k");
+    let foreign = signer.token(json!({ "aud": "theirs" }));
+    for (count, ending) in [(5, r#"or "5""#), (7, r#"or "5" or 2 more"#)] {
+        let ids = (2..=count).map(|id| id.to_string());
+        let settings = ids.fold(offline(&signer), |s, id| s.also_client_id(id));
+        let error = at_once(&settings.build().unwrap(), &foreign).unwrap_err();
+        assert!(error.to_string().ends_with(ending), "{error}");
+    }
+}
+
+#[test]
 fn errors_give_the_facts_and_the_client_message_does_not() {
     let signer = Signer::new("k");
     let verifier = offline(&signer).also_client_id("second").build().unwrap();

@@ -1,12 +1,19 @@
 //! When fetches happen, on Tokio's paused clock.
 
-use std::time::Duration;
+use std::{convert::Infallible, future::pending, time::Duration};
 
-use http::Response;
-use tokio::time::sleep;
+use http::{Request, Response};
+use tokio::time::{Instant, sleep, timeout};
+use tower::ServiceExt as _;
 use tower_web3auth::{Verifier, VerifierBuilder};
 
-use crate::support::{signer::jwks, *};
+use crate::{
+    cache::SetClock,
+    support::{signer::jwks, *},
+};
+
+/// The resolution of Tokio's timers.
+const TICK: Duration = Duration::from_millis(1);
 
 async fn used(settings: VerifierBuilder, signer: &Signer) -> Verifier {
     let verifier = settings.build().unwrap();
@@ -107,6 +114,31 @@ async fn keys_are_refreshed_before_a_short_max_stale() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn in_an_outage_keys_serve_until_max_stale_exactly() {
+    let signer = Signer::new("k");
+    let client = StubClient::serving(&[&signer]);
+    let verifier = used(client.builder().max_stale(MINUTE), &signer).await;
+    client.answer(Response::builder().status(500), "");
+    for (wait, expected) in [(MINUTE - TICK, "ok"), (TICK, "keys_unavailable")] {
+        sleep(wait).await;
+        assert_eq!(verdict(&verifier, &signer.valid()).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_kid_holds_off_the_next_for_the_cooldown_exactly() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let client = StubClient::serving(&[&old]);
+    let verifier = used(client.builder(), &old).await;
+    assert_eq!(verdict(&verifier, &new.valid()).await, "unknown_key");
+    client.serve(&[&old, &new]);
+    for (wait, expected) in [(10 * SECOND - TICK, "unknown_key"), (TICK, "ok")] {
+        sleep(wait).await;
+        assert_eq!(verdict(&verifier, &new.valid()).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn not_modified_keeps_the_keys_fresh() {
     let signer = Signer::new("k");
     let client = StubClient::default();
@@ -146,10 +178,8 @@ async fn not_modified_is_a_failure_when_nothing_was_asked() {
 
 #[tokio::test(start_paused = true)]
 async fn a_fetch_is_given_five_seconds() {
-    let hung = tower::service_fn(|_: http::Request<()>| {
-        std::future::pending::<std::io::Result<Response<String>>>()
-    });
-    let start = tokio::time::Instant::now();
+    let hung = tower::service_fn(|_: Request<()>| pending::<std::io::Result<Response<String>>>());
+    let start = Instant::now();
     let error = builder()
         .http_client(hung)
         .build()
@@ -159,6 +189,22 @@ async fn a_fetch_is_given_five_seconds() {
         .unwrap_err();
     assert_says(error, "timed out after 5s");
     assert_eq!(start.elapsed(), 5 * SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_that_falls_between_two_wakings_is_not_overrun() {
+    let hung = StubClient::default().then(|_| pending::<Result<Response<String>, Infallible>>());
+    let settings = builder().http_client(hung).fetch_timeout(110 * TICK);
+    let start = Instant::now();
+    settings.build().unwrap().warm_up().await.unwrap_err();
+    assert_eq!(start.elapsed(), 110 * TICK);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_first_token_with_an_unknown_kid_costs_one_fetch() {
+    let client = StubClient::serving(&[&Signer::new("k")]);
+    let _verifier = used(client.builder(), &Signer::new("other")).await;
+    assert_eq!(client.requests().len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -175,6 +221,41 @@ async fn retries_back_off_up_to_the_cooldown_however_many_callers_ask() {
     assert_about(&gaps[..1], SECOND * 5 / 2);
     assert_about(&gaps[1..2], 5 * SECOND);
     assert_about(&gaps[2..], 10 * SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_a_pause_cuts_off_is_retried_after_the_cooldown() {
+    let (signer, clock) = (Signer::new("k"), SetClock::default());
+    let client = StubClient::serving(&[&signer]);
+    let settings = builder().clock(clock.reader());
+    let pausing = client.clone().map_request(move |request: Request<()>| {
+        clock.step(1);
+        request
+    });
+    let _verifier = used(settings.http_client(pausing), &signer).await;
+    client.answer(Response::builder().status(500), "");
+    sleep(11 * MINUTE).await;
+    assert_about(&client.gaps()[1..], 10 * SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_manual_refresh_does_not_wait_for_an_older_fetch() {
+    let signer = Signer::new("k");
+    let client = StubClient::serving(&[&signer]);
+    let seen = client.clone();
+    let second_hangs = client.then(move |response| async move {
+        if seen.requests().len() == 2 {
+            sleep(HOUR).await;
+        }
+        response
+    });
+    let verifier = used(builder().http_client(second_hangs), &signer).await;
+    let unknown = signer.naming(Some("new"));
+    assert!(timeout(SECOND, verifier.verify(&unknown)).await.is_err());
+    assert!(matches!(
+        timeout(SECOND, verifier.refresh()).await,
+        Ok(Ok(()))
+    ));
 }
 
 #[tokio::test(start_paused = true)]

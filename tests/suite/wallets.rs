@@ -61,6 +61,22 @@ fn an_address_entry_is_the_main_address_and_the_key_still_binds() {
 }
 
 #[test]
+fn an_address_finds_its_first_entry_though_a_later_one_was_derived_before() {
+    for (address, key, curve) in [
+        (EVM, SECP256K1_KEY, "secp256k1"),
+        (SOLANA, ED25519_KEY, "ed25519"),
+    ] {
+        let claims = holding(json!([{ "address": address }, app_key(key, curve)]));
+        let by_key = claims.require_public_key(key).unwrap();
+        let by_address = claims.require_address(address).unwrap();
+        assert_eq!(
+            [by_key.kind(), by_address.kind()],
+            [WalletKind::AppKey, WalletKind::Address]
+        );
+    }
+}
+
+#[test]
 fn threshold_keys_bind_only_after_the_opt_in_and_then_come_first() {
     let threshold = json!({ "public_key": THRESHOLD_KEY, "type": "web3auth_threshold_key", "curve": "secp256k1" });
     let signer = Signer::new("k");
