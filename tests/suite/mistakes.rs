@@ -105,3 +105,12 @@ fn advice_fits_the_sdk_version() {
         assert_says(at_once(&verifier, &token).unwrap_err(), advice);
     }
 }
+
+#[test]
+fn an_issuer_that_is_not_the_vendors_gets_no_advice() {
+    let signer = Signer::new("k");
+    let token = signer.token(json!({ "iss": "https://example.com" }));
+    let error = at_once(&offline(&signer).build().unwrap(), &token).unwrap_err();
+    assert_eq!(error.code(), "untrusted_issuer");
+    assert!(!error.to_string().contains("; this"), "{error}");
+}

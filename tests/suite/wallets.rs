@@ -77,6 +77,20 @@ fn an_address_finds_its_first_entry_though_a_later_one_was_derived_before() {
 }
 
 #[test]
+fn a_key_that_is_listed_twice_binds_as_its_first_entry() {
+    let signer = Signer::new("k");
+    let second = app_key(SECP256K1_KEY, "secp256k1");
+    let mut first = second.clone();
+    first["type"] = json!("web3auth_threshold_key");
+    let verifier = offline(&signer).allow_threshold_keys().build().unwrap();
+    let token = signer.token(json!({ "wallets": [first, second] }));
+    let claims = at_once(&verifier, &token).unwrap();
+    assert_eq!(claims.account(), EVM.parse().ok());
+    let wallet = claims.require_address(EVM).unwrap();
+    assert_eq!(wallet.kind(), WalletKind::ThresholdKey);
+}
+
+#[test]
 fn threshold_keys_bind_only_after_the_opt_in_and_then_come_first() {
     let threshold = json!({ "public_key": THRESHOLD_KEY, "type": "web3auth_threshold_key", "curve": "secp256k1" });
     let signer = Signer::new("k");
