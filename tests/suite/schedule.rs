@@ -1,6 +1,6 @@
 //! When fetches happen, on Tokio's paused clock.
 
-use std::{convert::Infallible, future::pending, time::Duration};
+use std::{future::pending, time::Duration};
 
 use http::{Request, Response};
 use tokio::time::{Instant, sleep, timeout};
@@ -176,28 +176,24 @@ async fn not_modified_is_a_failure_when_nothing_was_asked() {
     );
 }
 
+/// The error of a fetch that is never answered, and how long it took to come.
+async fn hung_fetch(settings: VerifierBuilder) -> (impl std::error::Error, Duration) {
+    let hung = tower::service_fn(|_: Request<()>| pending::<std::io::Result<Response<String>>>());
+    let (verifier, start) = (settings.http_client(hung).build().unwrap(), Instant::now());
+    (verifier.warm_up().await.unwrap_err(), start.elapsed())
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_fetch_is_given_five_seconds() {
-    let hung = tower::service_fn(|_: Request<()>| pending::<std::io::Result<Response<String>>>());
-    let start = Instant::now();
-    let error = builder()
-        .http_client(hung)
-        .build()
-        .unwrap()
-        .warm_up()
-        .await
-        .unwrap_err();
+    let (error, time) = hung_fetch(builder()).await;
     assert_says(error, "timed out after 5s");
-    assert_eq!(start.elapsed(), 5 * SECOND);
+    assert_eq!(time, 5 * SECOND);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_timeout_that_falls_between_two_wakings_is_not_overrun() {
-    let hung = StubClient::default().then(|_| pending::<Result<Response<String>, Infallible>>());
-    let settings = builder().http_client(hung).fetch_timeout(110 * TICK);
-    let start = Instant::now();
-    settings.build().unwrap().warm_up().await.unwrap_err();
-    assert_eq!(start.elapsed(), 110 * TICK);
+    let (_, time) = hung_fetch(builder().fetch_timeout(110 * TICK)).await;
+    assert_eq!(time, 110 * TICK);
 }
 
 #[tokio::test(start_paused = true)]
