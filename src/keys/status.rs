@@ -8,6 +8,7 @@ use crate::{error::FetchError, issuer::Issuer};
 pub struct KeyStatus {
     issuer: Issuer,
     issuer_name: Arc<str>,
+    url: Option<String>,
     is_ready: bool,
     key_ids: Vec<String>,
     passed_over: Vec<String>,
@@ -24,6 +25,12 @@ impl KeyStatus {
     /// The `iss` of its tokens.
     pub fn issuer_name(&self) -> &str {
         &self.issuer_name
+    }
+
+    /// The URL from which the keys are fetched, without its query, which may hold a secret. `None`
+    /// for a verification key.
+    pub fn url(&self) -> Option<&str> {
+        self.url.as_deref()
     }
 
     /// Whether keys are held and are younger than `max_stale`.
@@ -66,6 +73,7 @@ impl KeyStatus {
         Self {
             issuer,
             issuer_name,
+            url: source.fetched().map(|fresh| fresh.url().to_owned()),
             is_ready: report.is_ready,
             key_ids: report.keys.ids(),
             passed_over: passed_over.map(ToString::to_string).collect(),

@@ -241,3 +241,13 @@ async fn a_manual_refresh_and_an_unknown_kid_reach_past_a_caching_mirror() {
         assert_eq!(verdict(&verifier, &new.valid()).await, "ok");
     }
 }
+
+#[test]
+fn the_status_shows_the_key_url_without_its_query() {
+    let mirrored = fetching("https://localhost:8443/keys/jwks?secret=hunter2#hunter3");
+    let status = mirrored.build().unwrap().status().remove(0);
+    assert_eq!(status.url(), Some("https://localhost:8443/keys/jwks"));
+    assert!(!format!("{status:?}").contains("hunter"));
+    let pasted = offline(&Signer::new("k")).build().unwrap();
+    assert_eq!(pasted.status()[0].url(), None);
+}

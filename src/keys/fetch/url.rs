@@ -14,7 +14,7 @@ const MIN_SECRET_BYTES: usize = 4;
 pub(crate) struct JwksUrl {
     pub(super) uri: Uri,
     /// For logs and errors: without the query, which may hold a mirror's secret.
-    shown: String,
+    pub(in crate::keys) shown: String,
 }
 
 impl JwksUrl {

@@ -108,6 +108,11 @@ impl FreshKeys {
         self.fetch_until(|_, _| Purpose::Manual, outcome).await?
     }
 
+    /// Without its query, which may hold a secret.
+    pub(super) fn url(&self) -> &str {
+        &self.0.fetcher.url.shown
+    }
+
     pub(super) fn report(&self) -> Report {
         let now = self.0.clock.moment();
         let state = self.0.lock();
