@@ -1,6 +1,6 @@
 //! Conversions to and from alloy's address type.
 
-use crate::claims::{EvmAddress, Ownable};
+use crate::{claims::Ownable, wallet::EvmAddress};
 
 impl From<alloy_primitives::Address> for EvmAddress {
     fn from(address: alloy_primitives::Address) -> Self {

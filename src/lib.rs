@@ -56,6 +56,7 @@ mod keys;
 mod layer;
 #[cfg(doctest)]
 mod manual;
+mod settings;
 mod telemetry;
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -63,11 +64,9 @@ mod token;
 #[cfg(feature = "tonic")]
 mod tonic;
 mod verifier;
+mod wallet;
 
-pub use claims::{
-    Address, Curve, EvmAddress, IdentityClaims, Owned, SolanaAddress, StarknetAddress, Wallet,
-    WalletKind,
-};
+pub use claims::{IdentityClaims, Owned};
 pub use error::{AuthError, ConfigError, FetchError, WalletError};
 pub use issuer::Issuer;
 pub use keys::status::KeyStatus;
@@ -75,4 +74,6 @@ pub use layer::{
     AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, ResponseBody, ResponseFuture,
     TokenSource, Web3Auth, Web3AuthLayer,
 };
-pub use verifier::{Verifier, VerifierBuilder};
+pub use settings::VerifierBuilder;
+pub use verifier::Verifier;
+pub use wallet::{Address, Curve, EvmAddress, SolanaAddress, StarknetAddress, Wallet, WalletKind};

@@ -1,7 +1,7 @@
 //! Every log event and counter.
 //!
-//! What a client can cause is logged at `debug`. The server's own faults are logged above that, at a
-//! bounded rate. Labels come from the code or the configuration, never from a request.
+//! What a client can cause is logged at `debug`. What may be the server's fault is logged above that,
+//! at a bounded rate. Labels come from the code or the configuration, never from a request.
 
 use std::{
     collections::BTreeMap,
@@ -41,28 +41,38 @@ pub(crate) fn refused(error: &AuthError) {
     tracing::debug!(target: "tower_web3auth", code = error.code(), %error, "refused");
     count!("web3auth_requests_total", "outcome" => error.code());
     // Only a rule's failure has a source. That is left out, since it may quote personal data.
-    if error.source().is_some() && is_time_to_repeat(error) {
+    if error.source().is_some() && is_time_to_repeat(error.code()) {
         tracing::warn!(target: "tower_web3auth", code = error.code(), "an access rule is failing");
     }
 }
 
 /// Logs an error that is always the programmer's mistake, and hands it back.
 pub(crate) fn misused(error: AuthError) -> AuthError {
-    if is_time_to_repeat(&error) {
+    if is_time_to_repeat(error.code()) {
         tracing::error!(target: "tower_web3auth", code = error.code(), %error, "a route is set up wrongly");
     }
     error
 }
 
-fn is_time_to_repeat(error: &AuthError) -> bool {
+pub(crate) fn nothing_accepted_yet(cause: &Cause) {
+    if is_time_to_repeat("nothing accepted yet") {
+        let error = AuthError::from(cause.clone());
+        tracing::warn!(
+            target: "tower_web3auth", code = error.code(), %error,
+            "no token has been accepted yet; check the client id and the issuers"
+        );
+    }
+}
+
+fn is_time_to_repeat(event: &'static str) -> bool {
     static NEXT: Mutex<BTreeMap<&str, Instant>> = Mutex::new(BTreeMap::new());
     let (mut next, now) = (
         NEXT.lock().unwrap_or_else(PoisonError::into_inner),
         Instant::now(),
     );
-    let is_time = next.get(error.code()).is_none_or(|&at| now >= at);
+    let is_time = next.get(event).is_none_or(|&at| now >= at);
     if is_time {
-        next.insert(error.code(), now + REPEAT_AFTER);
+        next.insert(event, now + REPEAT_AFTER);
     }
     is_time
 }

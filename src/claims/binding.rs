@@ -1,12 +1,14 @@
 //! Which wallets a login holds.
 
-use super::{
-    Address, Curve, EvmAddress, IdentityClaims, SolanaAddress, Wallet, WalletKind,
-    entry::{Entry, Name},
-    profile::Field,
-    public_key::PublicKey,
+use super::{IdentityClaims, profile::Field};
+use crate::{
+    error::WalletError,
+    json,
+    wallet::{
+        Address, Curve, EvmAddress, PublicKey, SolanaAddress, Wallet, WalletKind,
+        entry::{Entry, Name},
+    },
 };
-use crate::{error::WalletError, json};
 
 /// # Wallet binding
 impl IdentityClaims {
@@ -25,7 +27,7 @@ impl IdentityClaims {
     }
 
     pub(super) fn require_wallet(&self, address: Address) -> Result<&Wallet, WalletError> {
-        let remembered = self.grant().first_wallet.get();
+        let remembered = self.facts().first_wallet.get();
         if let Some(wallet) = remembered.filter(|wallet| wallet.address() == address) {
             return Ok(wallet);
         }
@@ -104,11 +106,11 @@ impl IdentityClaims {
     /// shared by every clone.
     pub fn wallets(&self) -> &[Wallet] {
         let derive = || self.wallets_of(|_| true).cloned().collect();
-        self.0.wallets.get_or_init(derive)
+        self.shared.wallets.get_or_init(derive)
     }
 
     pub(super) fn entries(&self) -> &[Entry] {
-        self.0.entries.get_or_init(|| {
+        self.shared.entries.get_or_init(|| {
             let items = self.profile().get(Field::WalletsJson).and_then(json::items);
             let entries = items.into_iter().flatten().filter_map(Entry::read);
             entries.filter(|entry| self.binds(entry.kind)).collect()
@@ -126,7 +128,7 @@ impl IdentityClaims {
     fn derive(&self, index: usize) -> Option<Wallet> {
         let (earlier, Entry { kind, name, .. }) =
             (&self.entries()[..index], &self.entries()[index]);
-        let memory = &self.grant().first_wallet;
+        let memory = &self.facts().first_wallet;
         if let Some(wallet) = memory
             .get()
             .filter(|w| (w.kind(), w.name()) == (*kind, *name))
@@ -150,7 +152,7 @@ impl IdentityClaims {
         match kind {
             WalletKind::Address => true,
             WalletKind::AppKey => keys_count,
-            WalletKind::ThresholdKey => keys_count && self.scope().threshold_keys,
+            WalletKind::ThresholdKey => keys_count && self.provenance().threshold_keys,
         }
     }
 

@@ -1,16 +1,11 @@
 //! What a verified token says.
 
-mod address;
 mod binding;
-mod encoding;
-mod entry;
-mod expiry;
-mod grant;
+mod ending;
+mod facts;
 mod owned;
 mod profile;
-mod public_key;
 mod serialize;
-mod wallet;
 
 use std::{
     fmt,
@@ -20,23 +15,19 @@ use std::{
 
 use serde::de::DeserializeOwned;
 
-pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
-use entry::Entry;
-pub(crate) use grant::{Grant, Scope};
+pub(crate) use ending::Rechecks;
+pub(crate) use facts::{Provenance, TokenFacts};
 pub use owned::Owned;
 #[cfg(any(feature = "alloy", feature = "axum"))]
 pub(crate) use owned::sealed::Ownable;
 pub(crate) use profile::ProfileDraft;
 use profile::{Field, Profile};
-pub use public_key::Curve;
-#[cfg(feature = "testing")]
-pub(crate) use public_key::PublicKey;
-pub use wallet::{Wallet, WalletKind};
 
 use crate::{
     issuer::Issuer,
     json,
     token::{Times, Token},
+    wallet::{Wallet, entry::Entry},
 };
 
 /// The claims of a verified identity token.
@@ -63,11 +54,16 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct IdentityClaims(Arc<Claims>);
+pub struct IdentityClaims {
+    /// Shared with the cache, and so with other requests.
+    shared: Arc<Claims>,
+    /// This request's alone.
+    rechecks: Option<Arc<dyn Rechecks>>,
+}
 
 /// Most handlers ask for little, so each part is read from the token when it is first needed.
 struct Claims {
-    grant: Arc<Grant>,
+    facts: Arc<TokenFacts>,
     /// It never leaves the crate.
     token: Box<[u8]>,
     profile: OnceLock<Profile>,
@@ -78,17 +74,17 @@ struct Claims {
 impl IdentityClaims {
     /// Which issuer vouches for the token.
     pub fn issuer(&self) -> Issuer {
-        self.scope().issuer
+        self.provenance().issuer
     }
 
     /// `iss`. For an [`Issuer::WalletLogin`] this is a wallet's name, which the browser chose.
     pub fn issuer_name(&self) -> &str {
-        &self.scope().issuer_name
+        &self.provenance().issuer_name
     }
 
     /// The client id that `aud` matched. For an [`Issuer::WalletLogin`], the host name.
     pub fn audience(&self) -> &str {
-        &self.scope().audience
+        &self.provenance().audience
     }
 
     /// `iat`, which the vendor gives in whole seconds.
@@ -166,22 +162,22 @@ impl IdentityClaims {
     }
 
     /// For the verifier alone, once `token` has passed every check.
-    pub(crate) fn new(grant: Grant, draft: &ProfileDraft<'_>, token: &[u8]) -> Self {
-        let profile = draft.read(grant.scope.issuer).into();
-        Self::from_parts(Arc::new(grant), profile, token)
+    pub(crate) fn new(facts: TokenFacts, draft: &ProfileDraft<'_>, token: &[u8]) -> Self {
+        let profile = draft.read(facts.provenance.issuer).into();
+        Self::from_parts(Arc::new(facts), profile, token)
     }
 
-    /// For the cache alone, once `token` is known to be the one that `grant` was made for.
-    pub(crate) fn recalled(grant: Arc<Grant>, token: &[u8]) -> Self {
-        Self::from_parts(grant, OnceLock::new(), token)
+    /// For the cache alone, once `token` is known to be the one that `facts` was made for.
+    pub(crate) fn recalled(facts: Arc<TokenFacts>, token: &[u8]) -> Self {
+        Self::from_parts(facts, OnceLock::new(), token)
     }
 
     pub(crate) fn token(&self) -> &[u8] {
-        &self.0.token
+        &self.shared.token
     }
 
-    pub(crate) fn grant(&self) -> &Arc<Grant> {
-        &self.0.grant
+    pub(crate) fn facts(&self) -> &Arc<TokenFacts> {
+        &self.shared.facts
     }
 
     /// The heap that these claims hold once every part has been read.
@@ -194,29 +190,31 @@ impl IdentityClaims {
             size_of_val(entries),
             entries.len() * size_of::<Wallet>(),
         ];
-        self.grant().heap_bytes() + blocks.map(grant::allocated).iter().sum::<usize>()
+        self.facts().heap_bytes() + blocks.map(facts::allocated).iter().sum::<usize>()
     }
 
-    fn from_parts(grant: Arc<Grant>, profile: OnceLock<Profile>, token: &[u8]) -> Self {
-        Self(Arc::new(Claims {
-            grant,
+    fn from_parts(facts: Arc<TokenFacts>, profile: OnceLock<Profile>, token: &[u8]) -> Self {
+        let shared = Arc::new(Claims {
+            facts,
             token: token.into(),
             profile,
             entries: OnceLock::new(),
             wallets: OnceLock::new(),
-        }))
+        });
+        let rechecks = None;
+        Self { shared, rechecks }
     }
 
-    fn scope(&self) -> &Scope {
-        &self.0.grant.scope
+    fn provenance(&self) -> &Provenance {
+        &self.shared.facts.provenance
     }
 
     fn times(&self) -> &Times {
-        &self.0.grant.times
+        &self.shared.facts.times
     }
 
     fn profile(&self) -> &Profile {
-        self.0.profile.get_or_init(|| {
+        self.shared.profile.get_or_init(|| {
             let (token, mut draft) = (Token::parse(self.token()), ProfileDraft::default());
             // It has been verified, so it parses.
             if let Ok(token) = &token {

@@ -2,8 +2,11 @@
 
 use std::fmt;
 
-use super::{Address, EvmAddress, IdentityClaims, SolanaAddress, StarknetAddress};
-use crate::error::WalletError;
+use super::IdentityClaims;
+use crate::{
+    error::WalletError,
+    wallet::{Address, EvmAddress, SolanaAddress, StarknetAddress},
+};
 
 /// Proof that the caller holds an address. `A` is [`EvmAddress`], [`SolanaAddress`],
 /// [`StarknetAddress`] or [`Address`].

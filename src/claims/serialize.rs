@@ -4,8 +4,11 @@ use std::time::SystemTime;
 
 use serde::{Serialize, Serializer};
 
-use super::{Address, Curve, IdentityClaims, Wallet, WalletKind};
-use crate::issuer::Issuer;
+use super::IdentityClaims;
+use crate::{
+    issuer::Issuer,
+    wallet::{Address, Curve, Wallet, WalletKind},
+};
 
 /// Writes what the accessors return, never the raw payload, which may hold claims that its issuer
 /// does not vouch for.

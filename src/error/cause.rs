@@ -172,7 +172,7 @@ impl fmt::Display for Cause {
                          which needs VerifierBuilder::allow_wallet_logins"
                     }
                     Some(IssuerHint::LeftOut) => {
-                        "; this Web3Auth issuer is left out by without_issuer, \
+                        "; this Web3Auth issuer is left out by without_issuer, by WEB3AUTH_ISSUERS, \
                          or by a verification key, which does not cover external wallets"
                     }
                     Some(IssuerHint::SingleFactorAuth) => {

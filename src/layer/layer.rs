@@ -14,7 +14,8 @@ use super::{
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, ConfigError},
-    verifier::{Verifier, VerifierBuilder},
+    settings::VerifierBuilder,
+    verifier::Verifier,
 };
 
 /// Lets a request through only with a valid Web3Auth identity token, and puts the token's

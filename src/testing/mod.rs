@@ -33,7 +33,8 @@ pub use token::TestToken;
 
 use crate::{
     issuer::{Issuer, VENDOR_ISSUERS},
-    verifier::{Verifier, VerifierBuilder},
+    settings::VerifierBuilder,
+    verifier::Verifier,
 };
 
 const CLIENT_ID: &str = "local-test-client-id";

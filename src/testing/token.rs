@@ -14,10 +14,11 @@ use super::{
     wallets::{APP_KEY, THRESHOLD_KEY, TestWallet, address_entry},
 };
 use crate::{
-    claims::{Address, EvmAddress, IdentityClaims, SolanaAddress},
+    claims::IdentityClaims,
     error::AuthError,
     issuer::Issuer,
     verifier::{Check, UnderFlood, Verifier},
+    wallet::{Address, EvmAddress, SolanaAddress},
 };
 
 const DAY: Duration = Duration::from_secs(24 * 3600);

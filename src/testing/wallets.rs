@@ -5,7 +5,7 @@ use k256::elliptic_curve::sec1::ToSec1Point as _;
 use serde_json::{Value, json};
 use sha3::{Digest as _, Keccak256};
 
-use crate::claims::{Address, EvmAddress, PublicKey, SolanaAddress};
+use crate::wallet::{Address, EvmAddress, PublicKey, SolanaAddress};
 
 pub(super) const APP_KEY: &str = "web3auth_app_key";
 pub(super) const THRESHOLD_KEY: &str = "web3auth_threshold_key";

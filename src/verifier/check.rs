@@ -1,11 +1,16 @@
 //! The checks in order. The cheap ones come first, so an expired or foreign token costs no
 //! signature check or fetch.
 
-use std::{pin::Pin, sync::Arc, time::SystemTime};
+use std::{
+    mem,
+    pin::Pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::SystemTime,
+};
 
-use super::{Inner, Verifier, cache::Test, turns};
+use super::{Inner, Verifier, cache::Test};
 use crate::{
-    claims::{Grant, IdentityClaims, ProfileDraft},
+    claims::{IdentityClaims, ProfileDraft, TokenFacts},
     crypto::Signature,
     error::{Cause, SignatureHint},
     issuer::Issuer,
@@ -29,7 +34,7 @@ pub(crate) enum Check {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum UnderFlood {
     TakeTurns,
-    /// For `verify`, which may be called from code that blocks the runtime that calls the turns.
+    /// For `verify`, which promises to wait for nothing but keys.
     CheckAtOnce,
 }
 
@@ -39,15 +44,15 @@ struct Candidate<'a> {
     token: &'a Token<'a>,
     signature: &'a Signature,
     profile: ProfileDraft<'a>,
-    grant: Grant,
+    facts: TokenFacts,
 }
 
 impl Verifier {
     /// Decides without waiting whenever the keys are at hand, unless the token must take its turn.
     pub(crate) fn check(&self, text: &[u8], under_flood: UnderFlood) -> Check {
         let inner = &*self.0;
-        let now = inner.rules.clock.now();
-        let is_trusted = |grant: &_, key: &_| inner.keys_of(grant).trusts(key, now);
+        let now = inner.requirements.clock.now();
+        let is_trusted = |facts: &_, key: &_| inner.keys_of(facts).trusts(key, now);
         let recalled = inner.recall(text, now, is_trusted);
         match recalled.or_else(|| inner.check_at_once(text, now, under_flood).transpose()) {
             Some(verdict) => Check::Decided(verdict),
@@ -66,7 +71,7 @@ impl Inner {
             .cache
             .as_ref()?
             .get(text, is_trusted, self.is_dead(now))?;
-        let in_time = self.rules.check_times(&claims.grant().times, now);
+        let in_time = self.requirements.check_times(&claims.facts().times, now);
         Some(in_time.map(|()| claims))
     }
 
@@ -79,9 +84,9 @@ impl Inner {
         under_flood: UnderFlood,
     ) -> Result<Option<IdentityClaims>, Cause> {
         let token = Token::parse(text)?;
-        let candidate = self.check_rules(text, &token, now)?;
+        let candidate = self.check_requirements(text, &token, now)?;
         match self
-            .keys_of(&candidate.grant)
+            .keys_of(&candidate.facts)
             .at_hand(&token, now)
             .transpose()?
         {
@@ -93,25 +98,41 @@ impl Inner {
     }
 
     async fn check_waiting(&self, text: &[u8], under_flood: UnderFlood) -> Verdict {
-        if self.needs_a_turn(under_flood) {
-            turns::wait_for_a_turn().await;
-        }
         let token = Token::parse(text)?;
-        let candidate = self.check_rules(text, &token, self.rules.clock.now())?;
-        let keys = self.keys_of(&candidate.grant).wait_for(&token).await;
-        // Meanwhile the token may have expired, or another request may have verified it.
-        let now = self.rules.clock.now();
-        self.rules.check_times(&candidate.grant.times, now)?;
-        let keys = keys?;
-        let recalled = self.recall(text, now, |_: &_, key: &_| keys.holds(key));
-        recalled.unwrap_or_else(|| self.check_signature(candidate, &keys, now))
+        let candidate = self.check_requirements(text, &token, self.requirements.clock.now())?;
+        let source = self.keys_of(&candidate.facts);
+        let mut keys = source.wait_for(&token).await;
+        let mut may_take_a_turn = true;
+        loop {
+            // During a wait the token may expire, or another request may verify it.
+            let now = self.requirements.clock.now();
+            self.requirements.check_times(&candidate.facts.times, now)?;
+            let held = keys?;
+            if let Some(verdict) = self.recall(text, now, |_: &_, key: &_| held.holds(key)) {
+                return verdict;
+            }
+            if !(mem::take(&mut may_take_a_turn) && self.needs_a_turn(under_flood)) {
+                return self.check_signature(candidate, &held, now);
+            }
+            self.turns.wait().await;
+            // Its key may be withdrawn meanwhile, too.
+            let now = self.requirements.clock.now();
+            keys = source.at_hand(&token, now).unwrap_or_else(|| {
+                let kept = held.keys.iter().filter(|key| !source.has_withdrawn(key));
+                let keys = kept.cloned().collect();
+                Ok(KeySet {
+                    keys,
+                    ..held.clone()
+                })
+            });
+        }
     }
 
     fn needs_a_turn(&self, under_flood: UnderFlood) -> bool {
         under_flood == UnderFlood::TakeTurns && self.forgeries.is_flooded()
     }
 
-    fn check_rules<'a>(
+    fn check_requirements<'a>(
         &self,
         text: &'a [u8],
         token: &'a Token<'a>,
@@ -119,7 +140,8 @@ impl Inner {
     ) -> Result<Candidate<'a>, Cause> {
         let mut profile = ProfileDraft::default();
         let registered = token.registered_claims(|name, json| profile.note(name, json))?;
-        let grant = self.rules.check(token, registered, now)?;
+        let facts = self.requirements.check(token, registered, now);
+        let facts = facts.inspect_err(|cause| self.warn_of_wrong_settings(cause))?;
         // No key can make another length verify, so it must not cost a fetch.
         let signature = token.signature[..].try_into();
         Ok(Candidate {
@@ -127,39 +149,50 @@ impl Inner {
             token,
             signature: signature.map_err(|_| Cause::BadSignature(None))?,
             profile,
-            grant,
+            facts,
         })
     }
 
     fn check_signature(&self, candidate: Candidate<'_>, keys: &KeySet, now: SystemTime) -> Verdict {
-        let Candidate { token, grant, .. } = candidate;
-        let is_fixed = matches!(self.keys_of(&grant), KeySource::Fixed(_));
+        let Candidate { token, facts, .. } = candidate;
+        let is_fixed = matches!(self.keys_of(&facts), KeySource::Fixed(_));
         let kid = token.kid.as_deref();
         telemetry::signature_checked();
         let mut named = keys.named(kid.filter(|_| !is_fixed));
         let Some(key) = named.find(|key| key.verifies(token.signed_bytes, candidate.signature))
         else {
             self.forgeries.count_one();
-            let hint = is_fixed.then(|| hint_for_fixed(keys, kid, grant.scope.issuer));
+            let hint = is_fixed.then(|| hint_for_fixed(keys, kid, facts.provenance.issuer));
             return Err(Cause::BadSignature(hint));
         };
-        let claims = IdentityClaims::new(grant, &candidate.profile, candidate.text);
+        self.has_accepted.store(true, Relaxed);
+        let claims = IdentityClaims::new(facts, &candidate.profile, candidate.text);
         if let Some(cache) = &self.cache {
             cache.insert(&claims, key, self.is_dead(now));
         }
         Ok(claims)
     }
 
-    /// Tells a cached token that would now be refused, and so should make way for another.
-    fn is_dead(&self, now: SystemTime) -> impl Test {
-        move |grant: &Grant, key: &Arc<Key>| {
-            self.rules.check_times(&grant.times, now).is_err()
-                || self.keys_of(grant).has_withdrawn(key)
+    fn warn_of_wrong_settings(&self, cause: &Cause) {
+        let is_for_someone_else = matches!(
+            cause,
+            Cause::WrongAudience { .. } | Cause::UntrustedIssuer { .. }
+        );
+        if is_for_someone_else && !self.has_accepted.load(Relaxed) {
+            telemetry::nothing_accepted_yet(cause);
         }
     }
 
-    fn keys_of(&self, grant: &Grant) -> &KeySource {
-        &self.rules.issuers[grant.scope.signer].keys
+    /// Tells a cached token that would now be refused, and so should make way for another.
+    fn is_dead(&self, now: SystemTime) -> impl Test {
+        move |facts: &TokenFacts, key: &Arc<Key>| {
+            self.requirements.check_times(&facts.times, now).is_err()
+                || self.keys_of(facts).has_withdrawn(key)
+        }
+    }
+
+    fn keys_of(&self, facts: &TokenFacts) -> &KeySource {
+        &self.requirements.issuers[facts.provenance.issuer_index].keys
     }
 }
 

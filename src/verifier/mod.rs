@@ -1,22 +1,23 @@
-//! From a token's text to its claims, and the settings for that.
+//! From a token's text to its claims.
 
-mod assemble;
-mod builder;
 mod cache;
 mod check;
-mod env;
 mod forgeries;
-mod rules;
-mod signers;
+pub(crate) mod requirements;
 mod turns;
 
-use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
+use std::{
+    fmt,
+    future::poll_fn,
+    sync::{Arc, atomic::AtomicBool},
+    task::Poll,
+};
 
-pub use builder::VerifierBuilder;
 use cache::TokenCache;
 pub(crate) use check::{Check, PendingVerdict, UnderFlood, Verdict};
 use forgeries::ForgeryMeter;
-use rules::Rules;
+use requirements::Requirements;
+use turns::Turns;
 
 use crate::{
     claims::IdentityClaims,
@@ -44,21 +45,16 @@ use crate::{
 pub struct Verifier(Arc<Inner>);
 
 struct Inner {
-    rules: Rules,
+    requirements: Requirements,
     cache: Option<TokenCache>,
     forgeries: ForgeryMeter,
+    turns: Turns,
+    /// Until a token is accepted, a wrong audience or issuer suggests wrong settings.
+    has_accepted: AtomicBool,
     _companion: Option<Arc<dyn Send + Sync>>,
 }
 
 impl Verifier {
-    /// Starts a verifier for the project with this client id, from the Web3Auth dashboard.
-    ///
-    /// All projects share the same signing keys, so the client id is all that keeps another
-    /// project's tokens out, and cannot be left out.
-    pub fn builder(client_id: impl AsRef<str>) -> VerifierBuilder {
-        VerifierBuilder::new(client_id.as_ref())
-    }
-
     /// Checks a token, given without its `Bearer ` prefix, and returns its claims.
     ///
     /// It waits only if the token's key is not at hand, or its refresh is overdue. Cancelling it
@@ -109,7 +105,7 @@ impl Verifier {
 
     /// The state of each trusted issuer's keys. It fetches nothing.
     pub fn status(&self) -> Vec<KeyStatus> {
-        let issuers = self.0.rules.issuers.iter();
+        let issuers = self.0.requirements.issuers.iter();
         issuers
             .map(|trusted| {
                 KeyStatus::new(
@@ -121,8 +117,24 @@ impl Verifier {
             .collect()
     }
 
+    /// `companion` is kept alive for as long as the verifier.
+    pub(crate) fn new(
+        requirements: Requirements,
+        cache_bytes: usize,
+        companion: Option<Arc<dyn Send + Sync>>,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            requirements,
+            cache: TokenCache::new(cache_bytes),
+            forgeries: ForgeryMeter::new(),
+            turns: Turns::default(),
+            has_accepted: AtomicBool::new(false),
+            _companion: companion,
+        }))
+    }
+
     fn fetched_keys(&self) -> impl Iterator<Item = &FreshKeys> {
-        let issuers = self.0.rules.issuers.iter();
+        let issuers = self.0.requirements.issuers.iter();
         issuers.filter_map(|trusted| trusted.keys.fetched())
     }
 }

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: [&str; 16] = [
+const ORDER: [&str; 18] = [
     "json",
     "crypto",
     "clock",
@@ -11,12 +11,14 @@ const ORDER: [&str; 16] = [
     "error",
     "telemetry",
     "token",
+    "wallet",
     "claims",
     "keys/read",
     "keys/fetch",
     "keys/fresh",
     "keys",
     "verifier",
+    "settings",
     "layer",
     "testing",
     "",

@@ -15,7 +15,7 @@ use hashbrown::DefaultHashBuilder;
 use table::Table;
 
 use crate::{
-    claims::{Grant, IdentityClaims},
+    claims::{IdentityClaims, TokenFacts},
     crypto::{Digest, sha256},
     keys::read::key::Key,
 };
@@ -36,7 +36,7 @@ pub(super) struct TokenCache {
 
 struct ByDigest {
     digest: Digest,
-    grant: Arc<Grant>,
+    facts: Arc<TokenFacts>,
     key: Arc<Key>,
 }
 
@@ -45,17 +45,17 @@ struct Whole {
     key: Arc<Key>,
 }
 
-/// A question about a cached token, from its grant and the key that verified it.
-pub(super) trait Test: Fn(&Grant, &Arc<Key>) -> bool {}
+/// A question about a cached token, from its facts and the key that verified it.
+pub(super) trait Test: Fn(&TokenFacts, &Arc<Key>) -> bool {}
 
-impl<F: Fn(&Grant, &Arc<Key>) -> bool> Test for F {}
+impl<F: Fn(&TokenFacts, &Arc<Key>) -> bool> Test for F {}
 
 impl TokenCache {
     /// `None` for a size of zero.
     pub(super) fn new(bytes: usize) -> Option<Self> {
         let for_whole = bytes / WHOLE_TOKENS_SHARE;
         (bytes > 0).then(|| Self {
-            by_digest: Table::new(bytes - for_whole, Grant::USUAL_HEAP_BYTES),
+            by_digest: Table::new(bytes - for_whole, TokenFacts::USUAL_HEAP_BYTES),
             whole: Table::new(for_whole, MIN_WHOLE_BYTES),
             hasher: DefaultHashBuilder::default(),
         })
@@ -70,7 +70,7 @@ impl TokenCache {
     ) -> Option<IdentityClaims> {
         let locator = self.locator(token);
         let found = self.whole.get(locator, |Whole { claims, key }| {
-            (is_trusted(claims.grant(), key) && claims.token() == token).then(|| claims.clone())
+            (is_trusted(claims.facts(), key) && claims.token() == token).then(|| claims.clone())
         });
         found.or_else(|| self.get_by_digest(locator, token, is_trusted, is_dead))
     }
@@ -79,10 +79,10 @@ impl TokenCache {
         let Some(digest) = sha256(claims.token()) else {
             return;
         };
-        let (grant, key) = (Arc::clone(claims.grant()), Arc::clone(key));
-        let (locator, bytes) = (self.locator(claims.token()), grant.heap_bytes());
-        let entry = ByDigest { digest, grant, key };
-        let is_dead = |entry: &ByDigest| is_dead(&entry.grant, &entry.key);
+        let (facts, key) = (Arc::clone(claims.facts()), Arc::clone(key));
+        let (locator, bytes) = (self.locator(claims.token()), facts.heap_bytes());
+        let entry = ByDigest { digest, facts, key };
+        let is_dead = |entry: &ByDigest| is_dead(&entry.facts, &entry.key);
         self.by_digest.insert(locator, entry, bytes, is_dead);
     }
 
@@ -94,9 +94,9 @@ impl TokenCache {
         is_trusted: impl Test,
         is_dead: impl Test,
     ) -> Option<IdentityClaims> {
-        let (grant, promoted) = self.by_digest.get(locator, |entry| {
-            let ByDigest { digest, grant, key } = entry;
-            if !is_trusted(grant, key) || sha256(token)? != *digest {
+        let (facts, promoted) = self.by_digest.get(locator, |entry| {
+            let ByDigest { digest, facts, key } = entry;
+            if !is_trusted(facts, key) || sha256(token)? != *digest {
                 return None;
             }
             // Its claims take less room than the token does.
@@ -104,12 +104,12 @@ impl TokenCache {
                 .whole
                 .has_room(locator, 2 * token.len() + MIN_WHOLE_BYTES);
             let is_promoted = has_room || fastrand::u8(..PROMOTION_ODDS) == 0;
-            Some((Arc::clone(grant), is_promoted.then(|| Arc::clone(key))))
+            Some((Arc::clone(facts), is_promoted.then(|| Arc::clone(key))))
         })?;
-        let claims = IdentityClaims::recalled(grant, token);
+        let claims = IdentityClaims::recalled(facts, token);
         if let Some(key) = promoted {
             let (claims, bytes) = (claims.clone(), claims.most_heap_bytes());
-            let is_dead = |entry: &Whole| is_dead(entry.claims.grant(), &entry.key);
+            let is_dead = |entry: &Whole| is_dead(entry.claims.facts(), &entry.key);
             self.whole
                 .insert(locator, Whole { claims, key }, bytes, is_dead);
         }

@@ -31,7 +31,7 @@ pub(crate) enum PublicKey {
 }
 
 impl PublicKey {
-    pub(super) fn parse(text: &str) -> Result<Self, WalletError> {
+    pub(crate) fn parse(text: &str) -> Result<Self, WalletError> {
         let digits = hex_digits(text);
         if let Some(compressed @ [2 | 3, ..]) = hex_array::<33>(digits) {
             Ok(Self::Secp256k1(compressed))
@@ -72,14 +72,14 @@ impl PublicKey {
         }
     }
 
-    pub(super) fn curve(&self) -> Curve {
+    pub(crate) fn curve(&self) -> Curve {
         match self {
             Self::Secp256k1(_) => Curve::Secp256k1,
             Self::Ed25519(_) => Curve::Ed25519,
         }
     }
 
-    pub(super) fn as_bytes(&self) -> &[u8] {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Secp256k1(bytes) => bytes,
             Self::Ed25519(bytes) => bytes,

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{VerifierBuilder, builder::Setting};
+use super::builder::{Setting, VerifierBuilder};
 use crate::{
     error::ConfigError,
     issuer::{Issuer, VENDOR_ISSUERS, VendorIssuer},
@@ -18,14 +18,13 @@ use crate::{
 /// Longer durations are cut to this, so that adding one to an `Instant` cannot overflow.
 const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
-/// An issuer and its keys.
-pub(super) struct Signer {
+pub(super) struct IssuerKeys {
     pub(super) issuer: Issuer,
     pub(super) name: Arc<str>,
     pub(super) keys: KeySource,
 }
 
-pub(super) fn signers(settings: &VerifierBuilder) -> Result<Vec<Signer>, ConfigError> {
+pub(super) fn keys_by_issuer(settings: &VerifierBuilder) -> Result<Vec<IssuerKeys>, ConfigError> {
     let only_vendors = "takes Issuer::Social, Issuer::External or Issuer::Unified";
     if settings.left_out.iter().any(|i| i.vendor().is_none()) {
         return Err(ConfigError::new("without_issuer", only_vendors));
@@ -42,7 +41,9 @@ pub(super) fn signers(settings: &VerifierBuilder) -> Result<Vec<Signer>, ConfigE
         offline_issuers(settings, vendors)?
     };
     if issuers.is_empty() {
-        return Err(ConfigError::new("without_issuer", "leaves no issuer"));
+        let problem = "leaves no issuer; WEB3AUTH_ISSUERS leaves some out too, and a verification \
+                       key does not cover Issuer::External";
+        return Err(ConfigError::new("without_issuer", problem));
     }
     Ok(issuers)
 }
@@ -50,7 +51,7 @@ pub(super) fn signers(settings: &VerifierBuilder) -> Result<Vec<Signer>, ConfigE
 fn offline_issuers(
     settings: &VerifierBuilder,
     vendors: impl Iterator<Item = &'static VendorIssuer>,
-) -> Result<Vec<Signer>, ConfigError> {
+) -> Result<Vec<IssuerKeys>, ConfigError> {
     if !settings.custom_issuers.is_empty() {
         let problem = "needs fetched keys, and with a verification key nothing is fetched";
         return Err(ConfigError::new("trust_issuer", problem));
@@ -66,7 +67,7 @@ fn offline_issuers(
     }
     let keys = KeySet::new(keys, passed_over);
     let covered = vendors.filter(|v| matches!(v.issuer, Issuer::Social | Issuer::Unified));
-    let trust = |vendor: &VendorIssuer| Signer {
+    let trust = |vendor: &VendorIssuer| IssuerKeys {
         issuer: vendor.issuer,
         name: vendor.name.into(),
         keys: KeySource::Fixed(keys.clone()),
@@ -78,7 +79,7 @@ fn fetching_issuers(
     settings: &VerifierBuilder,
     vendors: impl Iterator<Item = &'static VendorIssuer>,
     timing: Timing,
-) -> Result<Vec<Signer>, ConfigError> {
+) -> Result<Vec<IssuerKeys>, ConfigError> {
     let client = http_client(settings, timing)?;
     let trust = |issuer, name: &str, url: &Setting| {
         let fetcher = Fetcher {
@@ -92,7 +93,7 @@ fn fetching_issuers(
             Some(keys) => KeySource::Fixed(keys.clone()),
             None => KeySource::Fetched(FreshKeys::new(Arc::clone(&name), fetcher, timing, clock)),
         };
-        Ok(Signer { issuer, name, keys })
+        Ok(IssuerKeys { issuer, name, keys })
     };
     let mut issuers = Vec::new();
     for vendor in vendors {

@@ -6,22 +6,22 @@ use super::{Address, Curve, Wallet, WalletKind, public_key::PublicKey};
 use crate::json;
 
 /// Making a wallet of a key takes a square root on its curve, so that waits until it is asked for.
-pub(super) struct Entry {
-    pub(super) kind: WalletKind,
-    pub(super) name: Name,
+pub(crate) struct Entry {
+    pub(crate) kind: WalletKind,
+    pub(crate) name: Name,
     /// `None` for a key that is off its curve.
-    pub(super) wallet: OnceLock<Option<Wallet>>,
+    pub(crate) wallet: OnceLock<Option<Wallet>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Name {
+pub(crate) enum Name {
     Address(Address),
     Key(PublicKey),
 }
 
 impl Entry {
     /// `None` for an entry that is unreadable.
-    pub(super) fn read(json: &str) -> Option<Self> {
+    pub(crate) fn read(json: &str) -> Option<Self> {
         let [kind, public_key, curve, address] =
             json::members(json, ["type", "public_key", "curve", "address"])?;
         let kind = match kind.json {
@@ -53,7 +53,7 @@ impl Entry {
 }
 
 impl Name {
-    pub(super) fn curve(self) -> Option<Curve> {
+    pub(crate) fn curve(self) -> Option<Curve> {
         match self {
             Self::Address(_) => None,
             Self::Key(key) => Some(key.curve()),
@@ -61,7 +61,7 @@ impl Name {
     }
 
     /// The address, if it takes no work to tell. A secp256k1 key's is some EVM address.
-    pub(super) fn plain_address(self) -> Option<Address> {
+    pub(crate) fn plain_address(self) -> Option<Address> {
         match self {
             Self::Address(address) => Some(address),
             Self::Key(PublicKey::Ed25519(bytes)) => Some(Address::Solana(bytes.into())),

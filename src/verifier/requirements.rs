@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    claims::{Grant, Scope},
+    claims::{Provenance, TokenFacts},
     clock::Clock,
     error::{Cause, Excerpt, IssuerHint},
     issuer::{Issuer, VENDOR_ISSUERS},
@@ -18,30 +18,30 @@ const MAX_WALLET_NAME_BYTES: usize = 64;
 
 const SINGLE_FACTOR_AUTH: &str = "https://authjs.web3auth.io/jwks";
 
-pub(super) struct Rules {
-    pub(super) issuers: Vec<TrustedIssuer>,
-    pub(super) issuer_names: Arc<str>,
-    pub(super) wallet_logins: Option<Audiences>,
-    pub(super) clock: Clock,
-    pub(super) clock_skew: Duration,
-    pub(super) max_token_age: Option<Duration>,
+pub(crate) struct Requirements {
+    pub(crate) issuers: Vec<TrustedIssuer>,
+    pub(crate) issuer_names: Arc<str>,
+    pub(crate) wallet_logins: Option<Audiences>,
+    pub(crate) clock: Clock,
+    pub(crate) clock_skew: Duration,
+    pub(crate) max_token_age: Option<Duration>,
 }
 
-pub(super) struct TrustedIssuer {
-    pub(super) name: Arc<str>,
-    pub(super) audiences: Audiences,
-    pub(super) keys: KeySource,
+pub(crate) struct TrustedIssuer {
+    pub(crate) name: Arc<str>,
+    pub(crate) audiences: Audiences,
+    pub(crate) keys: KeySource,
 }
 
 /// The audiences for which an issuer's tokens are accepted.
-pub(super) struct Audiences {
-    pub(super) issuer: Issuer,
-    pub(super) scopes: Vec<Arc<Scope>>,
-    pub(super) listed: Arc<str>,
+pub(crate) struct Audiences {
+    pub(crate) issuer: Issuer,
+    pub(crate) provenances: Vec<Arc<Provenance>>,
+    pub(crate) listed: Arc<str>,
 }
 
 /// Accepted values, as an error lists them.
-pub(super) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
+pub(crate) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
     const MAX_LISTED: usize = 5;
     let shown = names.iter().take(MAX_LISTED);
     let mut listed: Vec<String> = shown
@@ -53,39 +53,40 @@ pub(super) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
     listed.join(" or ").into()
 }
 
-impl Rules {
+impl Requirements {
     /// What the token is good for, if its signature verifies.
-    pub(super) fn check(
+    pub(crate) fn check(
         &self,
         token: &Token<'_>,
         claims: RegisteredClaims<'_>,
         now: SystemTime,
-    ) -> Result<Grant, Cause> {
+    ) -> Result<TokenFacts, Cause> {
         let audiences = self.check_issuer(&claims.issuer)?;
         // The application knows what kind of token an issuer of its own gives out.
         if audiences.issuer != Issuer::Custom {
             token.check_kind()?;
         }
-        let is_named =
-            |scope: &&Arc<Scope>| claims.audiences.iter().any(|a| **a == *scope.audience);
-        let Some(scope) = audiences.scopes.iter().find(is_named) else {
+        let is_named = |provenance: &&Arc<Provenance>| {
+            claims.audiences.iter().any(|a| **a == *provenance.audience)
+        };
+        let Some(provenance) = audiences.provenances.iter().find(is_named) else {
             return Err(Cause::WrongAudience {
                 found: Excerpt::new(&claims.audiences.join(", ")),
                 expected: Arc::clone(&audiences.listed),
             });
         };
         self.check_times(&claims.times, now)?;
-        let scope = match scope.issuer {
-            Issuer::WalletLogin => Arc::new(Scope {
+        let provenance = match provenance.issuer {
+            Issuer::WalletLogin => Arc::new(Provenance {
                 issuer_name: claims.issuer.into(),
-                ..Scope::clone(scope)
+                ..Provenance::clone(provenance)
             }),
-            _ => Arc::clone(scope),
+            _ => Arc::clone(provenance),
         };
-        Ok(Grant::new(scope, claims.times))
+        Ok(TokenFacts::new(provenance, claims.times))
     }
 
-    pub(super) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
+    pub(crate) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
         if now >= times.expires_at {
             let ago = now.duration_since(times.expires_at).unwrap_or_default();
             return Err(Cause::Expired { ago });

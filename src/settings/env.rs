@@ -5,15 +5,16 @@ use std::{
     time::Duration,
 };
 
-use super::{VerifierBuilder, builder::Setting};
+use super::builder::{Setting, VerifierBuilder};
 use crate::{error::ConfigError, issuer::Issuer};
 
 const CLIENT_ID: &str = "WEB3AUTH_CLIENT_ID";
 
-const KEY_URLS: [(Issuer, &str); 3] = [
-    (Issuer::Social, "WEB3AUTH_SOCIAL_JWKS_URL"),
-    (Issuer::External, "WEB3AUTH_EXTERNAL_JWKS_URL"),
-    (Issuer::Unified, "WEB3AUTH_UNIFIED_JWKS_URL"),
+/// Each issuer, its name in `WEB3AUTH_ISSUERS`, and the variable for its key URL.
+const ISSUERS: [(Issuer, &str, &str); 3] = [
+    (Issuer::Social, "social", "WEB3AUTH_SOCIAL_JWKS_URL"),
+    (Issuer::External, "external", "WEB3AUTH_EXTERNAL_JWKS_URL"),
+    (Issuer::Unified, "unified", "WEB3AUTH_UNIFIED_JWKS_URL"),
 ];
 
 const SECONDS_IN: [(&str, u64); 5] = [("", 1), ("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
@@ -35,6 +36,7 @@ impl VerifierBuilder {
     /// | Variable | Holds |
     /// |---|---|
     /// | `WEB3AUTH_CLIENT_ID` | the client id, or several joined by commas |
+    /// | `WEB3AUTH_ISSUERS` | the [issuers](Issuer) to trust, joined by commas: any of `social`, `external` and `unified` |
     /// | `WEB3AUTH_VERIFICATION_KEY` | a [verification key](Self::verification_key) |
     /// | `WEB3AUTH_SOCIAL_JWKS_URL`, `WEB3AUTH_EXTERNAL_JWKS_URL`, `WEB3AUTH_UNIFIED_JWKS_URL` | that issuer's [key URL](Self::jwks_url) |
     /// | `WEB3AUTH_WALLET_LOGIN_HOSTS` | host names for [wallet logins](Self::allow_wallet_logins), joined by commas |
@@ -52,7 +54,8 @@ impl VerifierBuilder {
         settings
             .verification_keys
             .extend(read("WEB3AUTH_VERIFICATION_KEY")?);
-        for (issuer, name) in KEY_URLS {
+        settings.left_out = issuers_left_out()?;
+        for (issuer, _, name) in ISSUERS {
             let url = read(name)?.map(|url| Setting::new(name, unquoted(&url.text)));
             settings.jwks_urls.extend(url.map(|url| (issuer, url)));
         }
@@ -87,6 +90,23 @@ fn client_ids() -> Result<Vec<String>, ConfigError> {
         return Err(ConfigError::new(CLIENT_ID, problem));
     }
     Ok(ids.into_iter().map(|id| id.text).collect())
+}
+
+fn issuers_left_out() -> Result<Vec<Issuer>, ConfigError> {
+    let listed = read_list("WEB3AUTH_ISSUERS")?;
+    if listed.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut left_out = ISSUERS.map(|(issuer, ..)| issuer).to_vec();
+    for item in listed {
+        let mut known = ISSUERS.iter();
+        let Some((issuer, ..)) = known.find(|(_, name, _)| item.text.eq_ignore_ascii_case(name))
+        else {
+            return Err(item.error("takes social, external and unified, joined by commas"));
+        };
+        left_out.retain(|other| other != issuer);
+    }
+    Ok(left_out)
 }
 
 /// Compose passes a variable that is unset on the host as an empty one.

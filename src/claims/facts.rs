@@ -5,12 +5,11 @@ use std::{
     time::Duration,
 };
 
-use super::Wallet;
-use crate::{clock::Clock, issuer::Issuer, token::Times};
+use crate::{clock::Clock, issuer::Issuer, token::Times, wallet::Wallet};
 
 /// The cache holds one for each token, so it is kept small.
-pub(crate) struct Grant {
-    pub(crate) scope: Arc<Scope>,
+pub(crate) struct TokenFacts {
+    pub(crate) provenance: Arc<Provenance>,
     pub(crate) times: Times,
     /// The first wallet that a handler asked for, so that later requests need not derive it.
     pub(super) first_wallet: OnceLock<Wallet>,
@@ -18,38 +17,38 @@ pub(crate) struct Grant {
 
 /// What all tokens of one issuer for one audience have in common.
 #[derive(Clone)]
-pub(crate) struct Scope {
+pub(crate) struct Provenance {
     pub(crate) issuer: Issuer,
     pub(crate) issuer_name: Arc<str>,
     pub(crate) audience: Arc<str>,
     /// Which of the verifier's trusted issuers has the keys for these tokens.
-    pub(crate) signer: usize,
+    pub(crate) issuer_index: usize,
     pub(crate) threshold_keys: bool,
     pub(crate) max_token_age: Option<Duration>,
     pub(crate) clock: Clock,
 }
 
-impl Grant {
+impl TokenFacts {
     pub(crate) const USUAL_HEAP_BYTES: usize = allocated(size_of::<Self>());
 
-    pub(crate) fn new(scope: Arc<Scope>, times: Times) -> Self {
+    pub(crate) fn new(provenance: Arc<Provenance>, times: Times) -> Self {
         let first_wallet = OnceLock::new();
         Self {
-            scope,
+            provenance,
             times,
             first_wallet,
         }
     }
 
-    /// A wallet login has a scope of its own, for its `iss`.
+    /// A wallet login has a provenance of its own, for its `iss`.
     pub(crate) fn heap_bytes(&self) -> usize {
-        let own_scope = match self.scope.issuer {
+        let own_provenance = match self.provenance.issuer {
             Issuer::WalletLogin => {
-                allocated(size_of::<Scope>()) + allocated(self.scope.issuer_name.len())
+                allocated(size_of::<Provenance>()) + allocated(self.provenance.issuer_name.len())
             }
             _ => 0,
         };
-        Self::USUAL_HEAP_BYTES + own_scope
+        Self::USUAL_HEAP_BYTES + own_provenance
     }
 }
 

@@ -1,10 +1,17 @@
-//! A wallet that a login holds.
+//! Wallets, their keys and their addresses. Nothing here knows of logins.
+
+mod address;
+mod encoding;
+pub(crate) mod entry;
+mod public_key;
 
 use std::fmt;
 
+pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
+use entry::Name;
+pub use public_key::Curve;
+pub(crate) use public_key::PublicKey;
 use serde::Serialize;
-
-use super::{Address, Curve, EvmAddress, entry::Name, public_key::PublicKey};
 
 /// A wallet that the token's issuer says the user holds.
 ///
@@ -67,7 +74,7 @@ impl Wallet {
     }
 
     /// `None` for a key that is off its curve.
-    pub(super) fn derive(kind: WalletKind, name: Name) -> Option<Self> {
+    pub(crate) fn derive(kind: WalletKind, name: Name) -> Option<Self> {
         let (address, key) = match name {
             Name::Address(address) => (address, None),
             Name::Key(key) => (key.address().ok()?, Some(key)),
@@ -80,7 +87,7 @@ impl Wallet {
         Some(Self { kind, parts })
     }
 
-    pub(super) fn name(&self) -> Name {
+    pub(crate) fn name(&self) -> Name {
         match self.parts {
             Parts::Address(address) => Name::Address(address),
             Parts::Evm(_, key) => Name::Key(key),

@@ -1,4 +1,4 @@
-//! The verifier's settings.
+//! The settings as they are given, before they are checked.
 
 use std::{
     error::Error,
@@ -11,12 +11,12 @@ use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
-use super::Verifier;
 use crate::{
     clock::Clock,
     error::ConfigError,
     issuer::Issuer,
     keys::{fetch::client::HttpClient, read::key::KeySet},
+    verifier::Verifier,
 };
 
 /// The settings of a [`Verifier`]. Mistakes are reported by [`build`](Self::build).
@@ -73,6 +73,16 @@ impl Setting {
 
     pub(super) fn error(&self, problem: impl fmt::Display) -> ConfigError {
         ConfigError::new(self.name, problem)
+    }
+}
+
+impl Verifier {
+    /// Starts a verifier for the project with this client id, from the Web3Auth dashboard.
+    ///
+    /// All projects share the same signing keys, so the client id is all that keeps another
+    /// project's tokens out, and cannot be left out.
+    pub fn builder(client_id: impl AsRef<str>) -> VerifierBuilder {
+        VerifierBuilder::new(client_id.as_ref())
     }
 }
 
@@ -260,16 +270,6 @@ impl VerifierBuilder {
     {
         self.http_client = Some(HttpClient::new(client));
         self
-    }
-
-    /// Makes the verifier. This needs no runtime and does no I/O.
-    ///
-    /// # Errors
-    ///
-    /// The first setting that cannot work, such as a blank client id, an unreadable key, an
-    /// insecure URL or a zero duration.
-    pub fn build(self) -> Result<Verifier, ConfigError> {
-        super::assemble::verifier(self)
     }
 }
 

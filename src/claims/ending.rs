@@ -1,0 +1,116 @@
+//! When a login ends, for work that outlasts its request.
+
+use std::{
+    any::Any,
+    future::poll_fn,
+    panic::RefUnwindSafe,
+    pin::Pin,
+    sync::Arc,
+    task::{Poll, ready},
+    time::{Duration, SystemTime},
+};
+
+use super::IdentityClaims;
+use crate::error::{AuthError, Cause};
+
+/// The access rules that let one request in, and that are to be asked again.
+pub(crate) trait Rechecks: Any + Send + Sync + RefUnwindSafe {
+    /// Completes when a recheck ends the login. Rechecks run from its first poll until its drop.
+    fn refusal(self: Arc<Self>) -> Pin<Box<dyn Future<Output = AuthError> + Send + Sync>>;
+}
+
+/// Timers miss a suspend or a clock that is set, so a wait looks at the clock now and then: soon at
+/// first, and rarely on a long stream, of which a server may hold many thousands.
+const FIRST_LOOK: Duration = Duration::from_millis(250);
+const RAREST_LOOK: Duration = Duration::from_secs(30);
+
+/// # Streams
+impl IdentityClaims {
+    /// When the verifier stops accepting this token: at `exp`, or at the end of
+    /// [`max_token_age`](crate::VerifierBuilder::max_token_age) if that is sooner.
+    pub fn valid_until(&self) -> SystemTime {
+        let max_age = self.provenance().max_token_age;
+        let too_old_at = max_age.and_then(|age| self.issued_at().checked_add(age));
+        too_old_at.map_or(self.expires_at(), |at| at.min(self.expires_at()))
+    }
+
+    /// Completes when this login ends: with `expired_token` at [`valid_until`](Self::valid_until),
+    /// or with an access rule's refusal at a [recheck](crate::AuthorizeLayer::recheck_every).
+    ///
+    /// The layers cannot end a WebSocket, a request stream or a format that they do not know, so
+    /// end those with this. The future borrows nothing. Use claims that were read inside the rule,
+    /// or that its [`admit`](crate::AuthorizeLayer::admit) returned: earlier ones know only of
+    /// expiry.
+    ///
+    /// ```
+    /// # use tower_web3auth::IdentityClaims;
+    /// # async fn serve_socket() {}
+    /// # async fn close_socket(reason: &str) {}
+    /// async fn session(claims: IdentityClaims) {
+    ///     tokio::select! {
+    ///         biased;
+    ///         why = claims.ended() => close_socket(why.code()).await,
+    ///         () = serve_socket() => {}
+    ///     }
+    /// }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// As Tokio does, if it must wait outside a runtime with timers.
+    pub fn ended(&self) -> impl Future<Output = AuthError> + Send + Sync + Unpin + use<> {
+        let mut expired = self.expired();
+        let mut refusal = self.rechecks.clone().map(Rechecks::refusal);
+        poll_fn(move |cx| {
+            let ago = Duration::ZERO;
+            let error = match (Pin::new(&mut expired).poll(cx), &mut refusal) {
+                (Poll::Ready(()), _) => Cause::Expired { ago }.into(),
+                (Poll::Pending, Some(refusal)) => ready!(refusal.as_mut().poll(cx)),
+                (Poll::Pending, None) => return Poll::Pending,
+            };
+            refusal = None;
+            Poll::Ready(error)
+        })
+    }
+
+    /// Completes at [`valid_until`](Self::valid_until). Unlike [`ended`](Self::ended), it knows
+    /// nothing of access rules.
+    ///
+    /// It borrows nothing, and reads the verifier's clock whenever it is polled. Tokio's paused
+    /// clock does not move that one, so a test must give the verifier a
+    /// [`clock`](crate::VerifierBuilder::clock) that follows Tokio's.
+    ///
+    /// # Panics
+    ///
+    /// As Tokio does, if it must wait outside a runtime with timers.
+    pub fn expired(&self) -> impl Future<Output = ()> + Send + Sync + Unpin + use<> {
+        let (claims, mut timer, mut look) = (self.clone(), None, FIRST_LOOK);
+        poll_fn(move |cx| {
+            loop {
+                let left = claims.time_left();
+                if left.is_zero() {
+                    return Poll::Ready(());
+                }
+                let start = || Box::pin(tokio::time::sleep(left.min(look)));
+                ready!(timer.get_or_insert_with(start).as_mut().poll(cx));
+                (timer, look) = (None, RAREST_LOOK.min(look * 2));
+            }
+        })
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        let left = self
+            .valid_until()
+            .duration_since(self.provenance().clock.now());
+        left.unwrap_or_default()
+    }
+
+    pub(crate) fn rechecks(&self) -> Option<&Arc<dyn Rechecks>> {
+        self.rechecks.as_ref()
+    }
+
+    pub(crate) fn with_rechecks(&self, rechecks: Option<Arc<dyn Rechecks>>) -> Self {
+        let shared = Arc::clone(&self.shared);
+        Self { shared, rechecks }
+    }
+}

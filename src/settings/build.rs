@@ -1,0 +1,122 @@
+//! Checks the builder's settings and turns them into a verifier.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    builder::{Setting, VerifierBuilder},
+    issuers::{IssuerKeys, keys_by_issuer},
+};
+use crate::{
+    claims::Provenance,
+    crypto,
+    error::ConfigError,
+    issuer::Issuer,
+    verifier::{
+        Verifier,
+        requirements::{self, Audiences, Requirements, TrustedIssuer},
+    },
+};
+
+impl VerifierBuilder {
+    /// Makes the verifier. This needs no runtime and does no I/O.
+    ///
+    /// # Errors
+    ///
+    /// The first setting that cannot work, such as a blank client id, an unreadable key, an
+    /// insecure URL or a zero duration.
+    pub fn build(self) -> Result<Verifier, ConfigError> {
+        if !crypto::HAS_PROVIDER {
+            let problem = "enable `aws-lc-rs` or `ring` on tower-web3auth, to check signatures";
+            return Err(ConfigError::new("features", problem));
+        }
+        let client_ids = self.client_ids.iter().map(|id| client_id(id));
+        let client_ids: Vec<&str> = client_ids.collect::<Result<_, _>>()?;
+        if self.max_token_age == Some(Duration::ZERO) {
+            return Err(ConfigError::new("max_token_age", "must be above zero"));
+        }
+        let trust = |(index, IssuerKeys { issuer, name, keys })| TrustedIssuer {
+            audiences: audiences(&self, (issuer, &name, index), &client_ids),
+            name,
+            keys,
+        };
+        let issuers = keys_by_issuer(&self)?.into_iter().enumerate();
+        let issuers: Vec<_> = issuers.map(trust).collect();
+        let names: Vec<&str> = issuers.iter().map(|trusted| &*trusted.name).collect();
+        let requirements = Requirements {
+            issuer_names: requirements::list(&names),
+            wallet_logins: wallet_logins(&self, &issuers)?,
+            issuers,
+            clock: self.clock,
+            clock_skew: self.clock_skew,
+            max_token_age: self.max_token_age,
+        };
+        Ok(Verifier::new(
+            requirements,
+            self.cache_bytes,
+            self.companion,
+        ))
+    }
+}
+
+fn client_id(text: &str) -> Result<&str, ConfigError> {
+    let id = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+    if id.is_empty() {
+        let problem = "is empty; copy the client id from the Web3Auth dashboard";
+        return Err(ConfigError::new("client_id", problem));
+    }
+    Ok(id)
+}
+
+fn audiences(
+    settings: &VerifierBuilder,
+    (issuer, issuer_name, issuer_index): (Issuer, &Arc<str>, usize),
+    names: &[impl AsRef<str>],
+) -> Audiences {
+    let provenance = |audience: &str| Provenance {
+        issuer,
+        issuer_name: Arc::clone(issuer_name),
+        audience: audience.into(),
+        issuer_index,
+        threshold_keys: settings.threshold_keys,
+        max_token_age: settings.max_token_age,
+        clock: settings.clock.clone(),
+    };
+    Audiences {
+        issuer,
+        provenances: names
+            .iter()
+            .map(|name| provenance(name.as_ref()).into())
+            .collect(),
+        listed: requirements::list(names),
+    }
+}
+
+fn wallet_logins(
+    settings: &VerifierBuilder,
+    issuers: &[TrustedIssuer],
+) -> Result<Option<Audiences>, ConfigError> {
+    let Some(first) = settings.wallet_login_hosts.first() else {
+        return Ok(None);
+    };
+    let mut issuers = issuers.iter();
+    let issuer_index = issuers.position(|trusted| trusted.audiences.issuer == Issuer::External);
+    let issuer_index = issuer_index.ok_or(first.error(
+        "needs the keys of Issuer::External, which without_issuer, WEB3AUTH_ISSUERS or a verification key leaves out",
+    ))?;
+    let read = |host: &Setting| {
+        // Browsers report host names in lower case.
+        let name = host.text.trim().to_ascii_lowercase();
+        let is_host_byte = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+        if name.is_empty() || !name.bytes().all(is_host_byte) {
+            return Err(host.error(
+                "takes a host name such as app.example.com, with no scheme, port, path or wildcard",
+            ));
+        }
+        Ok(name)
+    };
+    let hosts = settings.wallet_login_hosts.iter().map(read);
+    let hosts: Vec<String> = hosts.collect::<Result<_, _>>()?;
+    // Each token brings its own `iss`.
+    let issuer = (Issuer::WalletLogin, &Arc::default(), issuer_index);
+    Ok(Some(audiences(settings, issuer, &hosts)))
+}
