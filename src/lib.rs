@@ -71,8 +71,8 @@ pub use error::{AuthError, ConfigError, FetchError, WalletError};
 pub use issuer::Issuer;
 pub use keys::status::KeyStatus;
 pub use layer::{
-    AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, ResponseBody, ResponseFuture,
-    TokenSource, Web3Auth, Web3AuthLayer,
+    AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, LoginCookie, ResponseBody,
+    ResponseFuture, TokenSource, Web3Auth, Web3AuthLayer,
 };
 pub use settings::VerifierBuilder;
 pub use verifier::Verifier;

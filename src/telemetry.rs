@@ -29,10 +29,9 @@ pub(crate) fn accepted() {
     count!("web3auth_requests_total", "outcome" => "accepted");
 }
 
-pub(crate) fn anonymous(cause: &Cause) {
-    if !matches!(cause, Cause::MissingToken) {
-        let error = || AuthError::from(cause.clone());
-        tracing::debug!(target: "tower_web3auth", error = %error(), "let through as a guest");
+pub(crate) fn anonymous(error: &AuthError) {
+    if !matches!(error.cause(), Cause::MissingToken) {
+        tracing::debug!(target: "tower_web3auth", %error, "let through as a guest");
     }
     count!("web3auth_requests_total", "outcome" => "anonymous");
 }
@@ -40,7 +39,16 @@ pub(crate) fn anonymous(cause: &Cause) {
 pub(crate) fn refused(error: &AuthError) {
     tracing::debug!(target: "tower_web3auth", code = error.code(), %error, "refused");
     count!("web3auth_requests_total", "outcome" => error.code());
-    // Only a rule's failure has a source. That is left out, since it may quote personal data.
+    warn_if_a_rule_failed(error);
+}
+
+pub(crate) fn recheck_failed(error: &AuthError) {
+    tracing::debug!(target: "tower_web3auth", code = error.code(), %error, "recheck failed");
+    warn_if_a_rule_failed(error);
+}
+
+/// Only a rule's failure has a source. That is left out, since it may quote personal data.
+fn warn_if_a_rule_failed(error: &AuthError) {
     if error.source().is_some() && is_time_to_repeat(error.code()) {
         tracing::warn!(target: "tower_web3auth", code = error.code(), "an access rule is failing");
     }

@@ -109,8 +109,15 @@ impl IdentityClaims {
         self.rechecks.as_ref()
     }
 
-    pub(crate) fn with_rechecks(&self, rechecks: Option<Arc<dyn Rechecks>>) -> Self {
-        let shared = Arc::clone(&self.shared);
-        Self { shared, rechecks }
+    pub(crate) fn with_rechecks(mut self, rechecks: Option<Arc<dyn Rechecks>>) -> Self {
+        self.rechecks = rechecks;
+        self
+    }
+
+    /// Keeps the rechecks of the request's `earlier` claims, if those are of the same token.
+    pub(crate) fn with_rechecks_of(self, earlier: Option<&Self>) -> Self {
+        let same = earlier.filter(|earlier| earlier.token() == self.token());
+        let rechecks = same.and_then(|earlier| earlier.rechecks.clone());
+        self.with_rechecks(rechecks)
     }
 }

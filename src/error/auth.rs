@@ -76,6 +76,15 @@ impl AuthError {
         }
     }
 
+    /// Whether nobody could tell if the caller may go on, so that it must not pass as a guest.
+    pub(crate) fn is_servers_fault(&self) -> bool {
+        self.status().is_server_error()
+    }
+
+    pub(crate) fn cause(&self) -> &Cause {
+        &self.0
+    }
+
     pub(crate) fn wire(&self) -> &'static Wire {
         self.0.wire()
     }

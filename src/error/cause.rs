@@ -13,6 +13,12 @@ const WHERE_THE_TOKEN_IS: &str = "after the login, send the `idToken` of `await 
 #[derive(Clone, Debug)]
 pub(crate) enum Cause {
     MissingToken,
+    Misplaced {
+        found: FoundIn,
+        expected: ExpectedForm,
+        /// The name or prefix in the settings.
+        name: Option<Excerpt>,
+    },
     AmbiguousToken,
     Placeholder(&'static str),
     Mistake(Mistake),
@@ -25,6 +31,9 @@ pub(crate) enum Cause {
         flaw: &'static str,
     },
     TooLarge {
+        bytes: usize,
+    },
+    TooLargeForCookie {
         bytes: usize,
     },
     UnsupportedAlgorithm {
@@ -94,6 +103,27 @@ pub(crate) enum SignatureHint {
     PassedOver(String),
 }
 
+/// Where a request has a token that the layer does not read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum FoundIn {
+    Authorization,
+    Cookie,
+    Subprotocol,
+    OtherHeader,
+    Url,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum ExpectedForm {
+    Bearer,
+    Header,
+    Cookie,
+    LoginCookie,
+    Query,
+    Subprotocol,
+    Custom,
+}
+
 /// What a client did to a token before it sent it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Mistake {
@@ -115,6 +145,9 @@ impl Cause {
     pub(super) fn wire(&self) -> &'static Wire {
         match self {
             Self::MissingToken => &wire::MISSING_TOKEN,
+            Self::Misplaced {
+                found, expected, ..
+            } => &wire::MISPLACED[*found as usize][*expected as usize],
             Self::AmbiguousToken => &wire::AMBIGUOUS_TOKEN,
             Self::Placeholder(_) => &wire::PLACEHOLDER_TOKEN,
             Self::Mistake(Mistake::NoBearer) => &wire::TOKEN_WITHOUT_BEARER,
@@ -129,6 +162,7 @@ impl Cause {
             Self::OtherKindOfToken { .. } => &wire::OTHER_KIND_OF_TOKEN,
             Self::Malformed { .. } => &wire::MALFORMED_TOKEN,
             Self::TooLarge { .. } => &wire::TOKEN_TOO_LARGE,
+            Self::TooLargeForCookie { .. } => &wire::TOKEN_TOO_LARGE_FOR_COOKIE,
             Self::UnsupportedAlgorithm { .. } => &wire::UNSUPPORTED_ALGORITHM,
             Self::UntrustedIssuer { .. } => &wire::UNTRUSTED_ISSUER,
             Self::WrongAudience { .. } => &wire::WRONG_AUDIENCE,
@@ -158,7 +192,12 @@ impl fmt::Display for Cause {
             Self::AccessToken => write!(f, ": {WHERE_THE_TOKEN_IS}"),
             Self::OtherKindOfToken { found } => write!(f, ": its `typ` is {found}"),
             Self::Malformed { part, flaw } => write!(f, ": {part} {flaw}"),
-            Self::TooLarge { bytes } => write!(f, ": it has {bytes} bytes"),
+            Self::Misplaced {
+                name: Some(name), ..
+            } => write!(f, ": it is set to {name}"),
+            Self::TooLarge { bytes } | Self::TooLargeForCookie { bytes } => {
+                write!(f, ": it has {bytes} bytes")
+            }
             Self::UnsupportedAlgorithm { found } => write!(f, ": found {found}"),
             Self::UntrustedIssuer {
                 found,
@@ -215,6 +254,7 @@ impl fmt::Display for Cause {
             #[cfg(feature = "axum")]
             Self::MissingPathParameter => f.write_str(": write the route as /wallets/{address}"),
             Self::MissingToken
+            | Self::Misplaced { name: None, .. }
             | Self::AmbiguousToken
             | Self::Mistake(_)
             | Self::BadSignature(None)

@@ -9,9 +9,9 @@ mod wallet;
 mod wire;
 
 pub use auth::AuthError;
-pub(crate) use cause::{Cause, IssuerHint, Mistake, SignatureHint};
+pub(crate) use cause::{Cause, ExpectedForm, FoundIn, IssuerHint, Mistake, SignatureHint};
 pub use config::ConfigError;
 pub(crate) use excerpt::Excerpt;
 pub use fetch::FetchError;
 pub use wallet::WalletError;
-pub(crate) use wire::{EXPIRED_TOKEN, Wire};
+pub(crate) use wire::Wire;

@@ -17,29 +17,52 @@ pub(crate) struct Wire {
 
 macro_rules! table {
     ($($(#[$attribute:meta])* $name:ident: $code:literal, $status:ident, $grpc:ident, $challenge:tt, $message:literal;)*) => {
-        $($(#[$attribute])* pub(crate) static $name: Wire = Wire {
-            code: $code,
-            status: StatusCode::$status,
-            grpc_status: $grpc,
-            message: $message,
-            grpc_message: concat!($code, ": ", $message),
-            json: concat!(r#"{"error":""#, $code, r#"","error_description":""#, $message, r#""}"#),
-            challenge: challenge!($challenge, $message),
-        };)*
+        $($(#[$attribute])* pub(crate) static $name: Wire = wire!($code, $status, $grpc, $challenge, $message);)*
 
         #[cfg(test)]
         static ALL: &[&Wire] = &[$(&$name),*];
     };
 }
 
+macro_rules! wire {
+    ($code:literal, $status:ident, $grpc:ident, $challenge:tt, $message:expr) => {
+        Wire {
+            code: $code,
+            status: StatusCode::$status,
+            grpc_status: $grpc,
+            message: $message,
+            grpc_message: concat!($code, ": ", $message),
+            json: concat!(
+                r#"{"error":""#,
+                $code,
+                r#"","error_description":""#,
+                $message,
+                r#""}"#
+            ),
+            challenge: challenge!($challenge, $message),
+        }
+    };
+}
+
+/// One reply for each pair of a place where a token was and a form that was expected.
+macro_rules! misplaced {
+    ([$($found:literal),*], $forms:tt) => { [$(misplaced!($found, $forms)),*] };
+    ($found:literal, [$($form:literal),*]) => {
+        [$(wire!(
+            "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
+            concat!("a token is in ", $found, ", but this server expects ", $form)
+        )),*]
+    };
+}
+
 macro_rules! challenge {
-    (none, $message:literal) => {
+    (none, $message:expr) => {
         None
     };
-    (bare, $message:literal) => {
+    (bare, $message:expr) => {
         Some("Bearer")
     };
-    ($error:literal, $message:literal) => {
+    ($error:literal, $message:expr) => {
         Some(concat!(
             "Bearer error=\"",
             $error,
@@ -48,6 +71,19 @@ macro_rules! challenge {
             "\""
         ))
     };
+}
+
+impl Wire {
+    /// The Connect protocol's name for the gRPC status.
+    pub(crate) fn connect_code(&self) -> &'static str {
+        match self.grpc_status {
+            INVALID_ARGUMENT => "invalid_argument",
+            PERMISSION_DENIED => "permission_denied",
+            UNAVAILABLE => "unavailable",
+            UNAUTHENTICATED => "unauthenticated",
+            _ => "internal",
+        }
+    }
 }
 
 const INVALID_ARGUMENT: u16 = 3;
@@ -87,6 +123,8 @@ table! {
         "the token is not a well-formed identity token";
     TOKEN_TOO_LARGE: "token_too_large", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token is larger than 16 KiB";
+    TOKEN_TOO_LARGE_FOR_COOKIE: "token_too_large", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
+        "the token is too large for a cookie; send it in the Authorization header";
     UNSUPPORTED_ALGORITHM: "unsupported_algorithm", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
         "the token is not signed with ES256";
     UNTRUSTED_ISSUER: "untrusted_issuer", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",
@@ -124,13 +162,33 @@ table! {
         "a handler or access rule needs claims but is not behind Web3AuthLayer";
 }
 
+/// In the order of `FoundIn`, and then of `ExpectedForm`.
+pub(crate) static MISPLACED: [[Wire; 7]; 5] = misplaced!(
+    [
+        "the Authorization header",
+        "a cookie",
+        "a WebSocket subprotocol",
+        "another header",
+        "the URL"
+    ],
+    [
+        "the Authorization header, with the word Bearer, a space, and then the token",
+        "it in the one header that it names",
+        "it in the one cookie that it names",
+        "its login cookie, which it does not read on a WebSocket from another origin",
+        "it in the one query parameter that it names",
+        "a single subprotocol, made of its prefix and then the token",
+        "it in a place of its own"
+    ]
+);
+
 #[cfg(test)]
 mod tests {
-    use super::ALL;
+    use super::{ALL, MISPLACED};
 
     #[test]
     fn every_message_fits_json_and_an_rfc_6750_parameter() {
-        for wire in ALL {
+        for wire in ALL.iter().copied().chain(MISPLACED.iter().flatten()) {
             let allowed = |byte| matches!(byte, 0x20..=0x21 | 0x23..=0x5b | 0x5d..=0x7e);
             assert!(wire.message.bytes().all(allowed), "{}", wire.code);
             let json: serde_json::Value = serde_json::from_str(wire.json).unwrap();

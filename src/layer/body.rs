@@ -25,19 +25,17 @@ pub struct ResponseBody<B> {
 #[pin_project(project = KindProjection)]
 enum Kind<B> {
     Inner(#[pin] B),
-    /// A stream that ends at its token's expiry. A panic cannot leave its timers half updated.
+    /// A stream that ends with its login. A panic cannot leave its timers half updated.
     Ending(#[pin] B, Box<AssertUnwindSafe<StreamEnd>>),
     Refusal(Bytes),
 }
 
 impl<B> ResponseBody<B> {
-    pub(super) fn inner(body: B) -> Self {
-        let kind = Kind::Inner(body);
-        Self { kind }
-    }
-
-    pub(super) fn ending(body: B, end: StreamEnd) -> Self {
-        let kind = Kind::Ending(body, Box::new(AssertUnwindSafe(end)));
+    pub(super) fn inner(body: B, end: Option<Box<AssertUnwindSafe<StreamEnd>>>) -> Self {
+        let kind = match end {
+            Some(end) => Kind::Ending(body, end),
+            None => Kind::Inner(body),
+        };
         Self { kind }
     }
 
@@ -76,15 +74,14 @@ impl<B: Body> Body for ResponseBody<B> {
     fn is_end_stream(&self) -> bool {
         match &self.kind {
             Kind::Inner(body) => body.is_end_stream(),
-            // The inner body may be over, with a part held back and a status still to send.
-            Kind::Ending(body, end) => body.is_end_stream() && !end.applies_to(body),
+            Kind::Ending(body, end) => end.is_end_stream(body),
             Kind::Refusal(bytes) => bytes.is_empty(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
-            Kind::Ending(body, end) if end.applies_to(body) => SizeHint::default(),
+            Kind::Ending(_, end) if end.has_cut() => SizeHint::default(),
             Kind::Inner(body) | Kind::Ending(body, _) => body.size_hint(),
             Kind::Refusal(bytes) => SizeHint::with_exact(bytes.len() as u64),
         }

@@ -11,7 +11,13 @@ use crate::{
 /// Marks a request that was let through without claims, to tell it from one that never met the
 /// layer. It holds the refusal for whatever cannot do without them.
 #[derive(Clone)]
-pub(super) struct Guest(pub(super) Cause);
+struct Guest(AuthError);
+
+/// Takes the claims out, so that whatever needs them refuses with `error`.
+pub(super) fn make_guest(extensions: &mut Extensions, error: AuthError) {
+    extensions.remove::<IdentityClaims>();
+    extensions.insert(Guest(error));
+}
 
 /// The claims that the layer left, or `None` for a guest.
 #[cfg(feature = "axum")]
@@ -27,7 +33,7 @@ pub(crate) fn required_claims_in(extensions: &Extensions) -> Result<IdentityClai
         return Ok(claims.clone());
     }
     Err(match extensions.get::<Guest>() {
-        Some(Guest(cause)) => cause.clone().into(),
+        Some(Guest(error)) => error.clone(),
         None => telemetry::misused(Cause::MissingLayer.into()),
     })
 }

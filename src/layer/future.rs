@@ -1,5 +1,5 @@
 use std::{
-    fmt,
+    fmt, mem,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -9,17 +9,19 @@ use http::{Request, Response, header, request::Parts};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::{body::ResponseBody, stream::StreamEnd};
+use super::{body::ResponseBody, search::mark_private, stream::StreamEnd};
 use crate::claims::IdentityClaims;
 
 /// A request that may go on, or its refusal.
-pub(super) type Admission = Result<Admitted, Box<Response<Bytes>>>;
-pub(super) type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
+pub(super) type Admission = Result<(Parts, ResponseDuties), Box<Response<Bytes>>>;
+type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
 
-pub(super) struct Admitted {
-    pub(super) head: Parts,
-    /// The claims at whose expiry a response stream is to end.
-    pub(super) ends_streams: Option<IdentityClaims>,
+/// What is to be done to the response of a request that was let in.
+#[derive(Default)]
+pub(super) struct ResponseDuties {
+    /// The login whose end is to end a response stream.
+    pub(super) end_stream_with: Option<Box<IdentityClaims>>,
+    pub(super) mark_private: bool,
 }
 
 /// The response future of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize).
@@ -35,23 +37,17 @@ where
 
 #[pin_project(project = StateProjection, project_replace = OwnedState)]
 enum State<F, S, B> {
-    Passed(#[pin] F, Option<IdentityClaims>),
+    Passed(#[pin] F, ResponseDuties),
     Preflight(#[pin] F),
     // The other arms are boxed, so that they do not make every future larger to move.
     Refused(Box<Response<Bytes>>),
     Deciding(PendingAdmission, Box<(S, B)>),
-    Readying(Box<(S, B, Admitted)>),
     Done,
 }
 
-/// Gives back what `poll_ready` reserved, which belongs to that very instance and to no clone.
-pub(super) fn release_slot<S: Clone>(service: &mut S) {
-    *service = service.clone();
-}
-
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn passed(future: S::Future, ends_streams: Option<IdentityClaims>) -> Self {
-        let state = State::Passed(future, ends_streams);
+    pub(super) fn passed(future: S::Future, duties: ResponseDuties) -> Self {
+        let state = State::Passed(future, duties);
         Self { state }
     }
 
@@ -65,13 +61,13 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state }
     }
 
-    /// Holds no slot of `inner` while it waits, and waits for one anew once it is admitted.
+    /// Takes `inner` itself along, since what `poll_ready` reserved belongs to it and to no clone.
     pub(super) fn waiting(admission: PendingAdmission, inner: &mut S, body: B) -> Self
     where
         S: Clone,
     {
-        release_slot(inner);
-        let state = State::Deciding(admission, Box::new((inner.clone(), body)));
+        let ready = mem::replace(inner, inner.clone());
+        let state = State::Deciding(admission, Box::new((ready, body)));
         Self { state }
     }
 }
@@ -86,56 +82,44 @@ where
         let mut state = self.project().state;
         loop {
             let admission = match state.as_mut().project() {
-                StateProjection::Passed(future, ends_streams) => {
-                    let response = ready!(future.poll(cx))?;
+                StateProjection::Passed(future, duties) => {
+                    let mut response = ready!(future.poll(cx))?;
                     #[cfg(feature = "tonic")]
-                    let response = with_error_of_status(response);
-                    return Poll::Ready(Ok(match ends_streams.take() {
-                        Some(claims) => ending_at_expiry(response, claims),
-                        None => response.map(ResponseBody::inner),
-                    }));
+                    lift_error_of_status(&mut response);
+                    if duties.mark_private {
+                        mark_private(response.headers_mut());
+                    }
+                    let claims = duties.end_stream_with.take();
+                    let end =
+                        claims.and_then(|claims| StreamEnd::new(response.headers(), *claims, cx));
+                    return Poll::Ready(Ok(response.map(|body| ResponseBody::inner(body, end))));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {
                     Some(ready!(admission.as_mut().poll(cx)))
                 }
-                StateProjection::Readying(waiting) => {
-                    ready!(waiting.0.poll_ready(cx))?;
-                    None
-                }
                 StateProjection::Refused(_) | StateProjection::Done => None,
             };
-            let next = match (state.as_mut().project_replace(State::Done), admission) {
-                (OwnedState::Refused(response), _) => {
+            match (state.as_mut().project_replace(State::Done), admission) {
+                (OwnedState::Refused(response), _) | (_, Some(Err(response))) => {
                     return Poll::Ready(Ok(response.map(ResponseBody::refusal)));
                 }
-                (_, Some(Err(response))) => State::Refused(response),
-                (OwnedState::Deciding(_, waiting), Some(Ok(admitted))) => {
-                    let (inner, body) = *waiting;
-                    State::Readying(Box::new((inner, body, admitted)))
-                }
-                (OwnedState::Readying(waiting), _) => {
-                    let (mut inner, body, Admitted { head, ends_streams }) = *waiting;
-                    State::Passed(inner.call(Request::from_parts(head, body)), ends_streams)
+                (OwnedState::Deciding(_, waiting), Some(Ok((head, duties)))) => {
+                    let (mut inner, body) = *waiting;
+                    state.set(State::Passed(
+                        inner.call(Request::from_parts(head, body)),
+                        duties,
+                    ));
                 }
                 _ => panic!("ResponseFuture polled after completion"),
-            };
-            state.set(next);
+            }
         }
-    }
-}
-
-#[inline(never)]
-fn ending_at_expiry<B>(response: Response<B>, claims: IdentityClaims) -> Response<ResponseBody<B>> {
-    match StreamEnd::new(response.headers(), &claims) {
-        Some(end) => response.map(|body| ResponseBody::ending(body, end)),
-        None => response.map(ResponseBody::inner),
     }
 }
 
 /// Tonic builds the response to a handler's error, and keeps only the `Status` in it.
 #[cfg(feature = "tonic")]
-fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
+fn lift_error_of_status<B>(response: &mut Response<B>) {
     use std::error::Error;
 
     let source = response
@@ -145,7 +129,6 @@ fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
     if let Some(error) = source.and_then(|s| s.downcast_ref::<crate::error::AuthError>().cloned()) {
         response.extensions_mut().insert(error);
     }
-    response
 }
 
 /// Anyone can send a preflight, and a handler that ignores the method would answer it in full.

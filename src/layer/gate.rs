@@ -6,14 +6,14 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 
 use super::{
-    extensions::Guest,
-    future::{Admission, Admitted},
+    extensions::make_guest,
+    future::{Admission, ResponseDuties},
     refusal::{self, RefusalHook},
-    search::{self, SourceKind},
+    search::{self, Place},
 };
 use crate::{
     claims::IdentityClaims,
-    error::{Cause, Mistake},
+    error::{AuthError, Cause},
     telemetry,
     verifier::{Check, PendingVerdict, UnderFlood, Verdict, Verifier},
 };
@@ -23,7 +23,7 @@ type Policy = Arc<dyn Fn(&IdentityClaims, &Parts) -> bool + Send + Sync>;
 #[derive(Clone)]
 pub(super) struct Gate {
     pub(super) verifier: Verifier,
-    pub(super) sources: Vec<SourceKind>,
+    pub(super) places: Vec<Place>,
     pub(super) guests: Guests,
     pub(super) removes_token: bool,
     pub(super) ends_streams: bool,
@@ -40,17 +40,21 @@ pub(super) enum Guests {
 }
 
 pub(super) enum Decision {
-    /// With the claims at whose expiry a response stream is to end, if it is.
-    Pass(Option<IdentityClaims>),
+    Pass(ResponseDuties),
     Refuse(Box<Response<Bytes>>),
-    Wait(PendingVerdict),
+    Wait(Waiting),
+}
+
+pub(super) struct Waiting {
+    verdict: PendingVerdict,
+    is_from_cookie: bool,
 }
 
 impl Gate {
     pub(super) fn new(verifier: Verifier) -> Self {
         Self {
             verifier,
-            sources: vec![SourceKind::Authorization],
+            places: vec![Place::Authorization],
             guests: Guests::Nobody,
             removes_token: false,
             ends_streams: false,
@@ -60,33 +64,69 @@ impl Gate {
     }
 
     pub(super) fn decide(&self, request: &mut Parts) -> Decision {
-        let verdict = match search::find_token(&self.sources, request) {
-            Ok(Some(token)) => match self.check(&token) {
-                Check::Decided(verdict) => verdict,
-                Check::Waiting(verdict) => return Decision::Wait(verdict),
-            },
-            Ok(None) => Err(search::explain_absence(&self.sources, request)),
+        let (token, is_from_cookie) = match search::find_token(&self.places, request) {
+            Ok(None) => (search::find_login_cookie(&self.places, request), true),
+            found => (found, false),
+        };
+        let verdict = match token.map(|token| token.map(|token| self.check(&token))) {
+            Ok(Some(Check::Decided(verdict))) => verdict,
+            Ok(Some(Check::Waiting(verdict))) => {
+                return Decision::Wait(Waiting {
+                    verdict,
+                    is_from_cookie,
+                });
+            }
+            Ok(None) => Err(search::explain_absence(&self.places, request)),
             Err(cause) => Err(cause),
         };
-        match self.admit(verdict, request) {
-            Ok(ends_streams) => Decision::Pass(ends_streams),
+        match self.conclude(verdict, is_from_cookie, request) {
+            Ok(duties) => Decision::Pass(duties),
             Err(response) => Decision::Refuse(response),
         }
     }
 
-    pub(super) async fn admit_later(
+    pub(super) async fn decide_later(
         self: Arc<Self>,
-        verdict: PendingVerdict,
+        waiting: Waiting,
         mut head: Parts,
     ) -> Admission {
-        let ends_streams = self.admit(verdict.await, &mut head)?;
-        Ok(Admitted { head, ends_streams })
+        let duties = self.conclude(waiting.verdict.await, waiting.is_from_cookie, &mut head)?;
+        Ok((head, duties))
+    }
+
+    /// For a token that came after the request. No guest gets in this way.
+    pub(super) async fn admit(
+        &self,
+        token: &str,
+        head: &mut Parts,
+    ) -> Result<IdentityClaims, AuthError> {
+        // An earlier login must not outlast a failed or cancelled attempt at another.
+        let earlier = head.extensions.remove::<IdentityClaims>();
+        make_guest(&mut head.extensions, Cause::MissingToken.into());
+        let token = token.trim().as_bytes();
+        let verdict = match self.check(search::bearer_token(token).unwrap_or(token)) {
+            Check::Decided(verdict) => verdict,
+            Check::Waiting(verdict) => verdict.await,
+        };
+        let admitted = verdict.and_then(|claims| self.apply_policies(claims, head));
+        match admitted.map_err(AuthError::from) {
+            Ok(claims) => {
+                let claims = claims.with_rechecks_of(earlier.as_ref());
+                self.let_in(claims.clone(), head);
+                Ok(claims)
+            }
+            Err(error) => {
+                telemetry::refused(&error);
+                make_guest(&mut head.extensions, error.clone());
+                Err(error)
+            }
+        }
     }
 
     /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
     pub(super) fn admit_preflight(&self, request: &mut Parts) {
-        drop(search::find_token(&self.sources, request));
-        self.admit_guest(Cause::MissingToken, request);
+        drop(search::find_token(&self.places, request));
+        self.let_in_as_guest(Cause::MissingToken.into(), request);
     }
 
     fn check(&self, text: &[u8]) -> Check {
@@ -101,57 +141,72 @@ impl Gate {
         }
     }
 
-    /// Applies the policies, and readies the request for the inner service.
-    fn admit(
+    fn conclude(
         &self,
         verdict: Verdict,
+        is_from_cookie: bool,
         request: &mut Parts,
-    ) -> Result<Option<IdentityClaims>, Box<Response<Bytes>>> {
-        let cause = match verdict {
-            Ok(claims) if self.policies.iter().all(|allows| allows(&claims, request)) => {
-                let ends_streams = self.ends_streams.then(|| claims.clone());
-                self.prepare(request);
-                request.extensions.insert(claims);
-                telemetry::accepted();
-                return Ok(ends_streams);
+    ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
+        match verdict.and_then(|claims| self.apply_policies(claims, request)) {
+            Ok(claims) => {
+                let duties = ResponseDuties {
+                    end_stream_with: self.ends_streams.then(|| Box::new(claims.clone())),
+                    mark_private: is_from_cookie,
+                };
+                self.let_in(claims, request);
+                Ok(duties)
             }
-            Ok(_) => Cause::Forbidden,
-            Err(cause) if self.takes_for_a_guest(&cause) => {
-                self.admit_guest(cause, request);
-                return Ok(None);
+            Err(cause) => {
+                let error = AuthError::from(cause);
+                if !self.takes_for_a_guest(&error) {
+                    return Err(refusal::respond(error, request, self.on_refusal.as_ref()));
+                }
+                self.let_in_as_guest(error, request);
+                Ok(ResponseDuties::default())
             }
-            Err(cause) => cause,
-        };
-        Err(refusal::respond(
-            cause.into(),
-            request,
-            self.on_refusal.as_ref(),
-        ))
+        }
     }
 
-    fn takes_for_a_guest(&self, cause: &Cause) -> bool {
-        match cause {
-            Cause::MissingToken | Cause::Mistake(Mistake::NoBearer) => {
-                self.guests >= Guests::WithoutToken
-            }
-            // The token may be good, and its user must not be shown a guest's page.
-            Cause::KeysUnavailable { .. } => false,
+    fn apply_policies(&self, claims: IdentityClaims, request: &Parts) -> Verdict {
+        let is_allowed = self.policies.iter().all(|allows| allows(&claims, request));
+        if is_allowed {
+            Ok(claims)
+        } else {
+            Err(Cause::Forbidden)
+        }
+    }
+
+    fn takes_for_a_guest(&self, error: &AuthError) -> bool {
+        match error.cause() {
+            // With no keys the token may be good, and its user must not be shown a guest's page.
+            Cause::Forbidden | Cause::KeysUnavailable { .. } => false,
+            _ if error.code() == "missing_token" => self.guests >= Guests::WithoutToken,
             _ => self.guests == Guests::WithBadToken,
         }
     }
 
-    fn admit_guest(&self, cause: Cause, request: &mut Parts) {
+    fn let_in(&self, claims: IdentityClaims, request: &mut Parts) {
         self.prepare(request);
+        // A second layer that sits inside an access rule must not shed that rule's rechecks.
+        if let Some(earlier) = request.extensions.insert(claims)
+            && let Some(claims) = request.extensions.get_mut::<IdentityClaims>()
+        {
+            *claims = claims.clone().with_rechecks_of(Some(&earlier));
+        }
+        telemetry::accepted();
+    }
+
+    fn let_in_as_guest(&self, error: AuthError, request: &mut Parts) {
+        self.prepare(request);
+        telemetry::anonymous(&error);
         // Claims from a layer further out have not met this one's audience or policies.
-        request.extensions.remove::<IdentityClaims>();
-        telemetry::anonymous(&cause);
-        request.extensions.insert(Guest(cause));
+        make_guest(&mut request.extensions, error);
     }
 
     fn prepare(&self, request: &mut Parts) {
         if self.removes_token {
-            for source in &self.sources {
-                source.remove_token(request);
+            for place in &self.places {
+                place.remove_token(request);
             }
         }
         if let Some(hook) = &self.on_refusal {

@@ -8,8 +8,8 @@ use super::{
     gate::{Gate, Guests},
     preflight::AllowPreflightLayer,
     refusal::RefusalHook,
+    search::TokenSource,
     service::Web3Auth,
-    source::TokenSource,
 };
 use crate::{
     claims::IdentityClaims,
@@ -78,13 +78,27 @@ impl Web3AuthLayer {
     }
 
     /// Ends response streams at [`valid_until`](IdentityClaims::valid_until), whether they are idle
-    /// or busy: server-sent events cleanly, and gRPC and gRPC-Web streams with status 16.
+    /// or busy. [`recheck_every`](crate::AuthorizeLayer::recheck_every) ends the same streams at a
+    /// rule's refusal too. Until then, no byte, frame or trailer is changed.
     ///
-    /// No other response is cut, and no handler is cancelled. A gRPC stream ends between messages.
-    /// Until its second message it could be a unary reply, so it ends only once it has been silent
-    /// for a second. For WebSockets and request streams, use [`IdentityClaims::expired`].
+    /// | Content type | Ends between messages, with |
+    /// |---|---|
+    /// | `text/event-stream` | the end of the body |
+    /// | gRPC and gRPC-Web | the error's gRPC status |
+    /// | `application/connect+*` | an end-of-stream message with the error's code |
+    /// | `multipart/mixed` | the closing delimiter |
     ///
-    /// Keep compression outside this layer. The streams need a Tokio runtime with timers.
+    /// - A message that has begun gets five minutes to finish, and is then cut off.
+    /// - A gRPC or Connect reply with fewer than two messages may be unary. So it may still send its
+    ///   first message, and ends once it has been silent for a second. That also ends a proxied unary
+    ///   call whose server sends the headers and is then that silent.
+    /// - A multipart part that is silent for a second, after a line break or a `}`, counts as whole.
+    /// - Compression hides the messages, so keep it outside this layer. A reply that is compressed
+    ///   already is cut with no signal: gRPC and Connect after a second, the others at once.
+    /// - No other response is cut, nor one whose length is known, and no handler is cancelled. End
+    ///   WebSockets, request streams and NDJSON with [`IdentityClaims::ended`].
+    ///
+    /// The streams need a Tokio runtime with timers.
     pub fn end_streams_at_expiry(self) -> Self {
         self.with(|gate| gate.ends_streams = true)
     }
@@ -93,7 +107,7 @@ impl Web3AuthLayer {
     /// [`TokenSource::authorization`] alone.
     ///
     /// The same token may be in several. A request with different ones is refused as
-    /// `ambiguous_token`.
+    /// `ambiguous_token`. A [`LoginCookie`](crate::LoginCookie) counts only if the others have none.
     pub fn token_sources(self, sources: impl IntoIterator<Item = TokenSource>) -> Self {
         let mut distinct = Vec::new();
         for TokenSource(source) in sources {
@@ -101,7 +115,7 @@ impl Web3AuthLayer {
                 distinct.push(source);
             }
         }
-        self.with(|gate| gate.sources = distinct)
+        self.with(|gate| gate.places = distinct)
     }
 
     /// Takes the token out of the request before the inner service sees it, as a proxy should.
@@ -167,6 +181,19 @@ impl Web3AuthLayer {
         AllowPreflightLayer(self)
     }
 
+    /// Does what the layer does, for a token that comes in a socket's first message: verifies it,
+    /// applies the policies to the handshake's `head`, and leaves the claims there.
+    ///
+    /// `token` may have `Bearer ` in front. [`AuthorizeLayer::admit`](crate::AuthorizeLayer::admit)
+    /// has an example.
+    ///
+    /// # Errors
+    ///
+    /// The layer's refusal. No guest is ever admitted, and `head` is left without claims.
+    pub async fn admit(&self, token: &str, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
+        self.0.admit(token, head).await
+    }
+
     fn with(mut self, change: impl FnOnce(&mut Gate)) -> Self {
         change(Arc::make_mut(&mut self.0));
         self
@@ -191,7 +218,7 @@ impl fmt::Debug for Web3AuthLayer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Web3AuthLayer")
             .field("verifier", &self.0.verifier)
-            .field("token_sources", &self.0.sources)
+            .field("token_sources", &self.0.places)
             .field("guests", &self.0.guests)
             .finish_non_exhaustive()
     }

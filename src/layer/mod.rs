@@ -1,6 +1,9 @@
 //! The Tower middleware. No other module knows about requests.
+//!
+//! [`gate`] decides about a request, with the token that [`search`] finds. [`access`] runs the
+//! application's rules, and [`stream`] ends response streams with their login.
 
-mod authorize;
+mod access;
 mod body;
 pub(crate) mod extensions;
 mod future;
@@ -12,13 +15,12 @@ mod preflight;
 mod refusal;
 mod search;
 mod service;
-mod source;
 mod stream;
 
-pub use authorize::{Authorize, AuthorizeLayer};
+pub use access::{Authorize, AuthorizeLayer};
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
 pub use layer::Web3AuthLayer;
 pub use preflight::{AllowPreflight, AllowPreflightLayer};
+pub use search::{LoginCookie, TokenSource};
 pub use service::Web3Auth;
-pub use source::TokenSource;

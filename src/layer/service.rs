@@ -9,14 +9,15 @@ use tower_service::Service;
 
 use super::{
     body::ResponseBody,
-    future::{ResponseFuture, release_slot},
+    future::ResponseFuture,
     gate::{Decision, Gate},
 };
 
 /// The service that [`Web3AuthLayer`](crate::Web3AuthLayer) makes.
 ///
-/// It is ready when the inner service is. The inner service must be `Clone`, so that a request that
-/// waits can take a clone along; put one that is not behind `tower::buffer::Buffer`.
+/// It is ready when the inner service is, and a request keeps what `poll_ready` reserved for it
+/// until the inner service is called. The inner service must be `Clone`, so that a request that
+/// waits can take it along; put one that is not behind `tower::buffer::Buffer`.
 #[derive(Clone)]
 pub struct Web3Auth<S> {
     pub(super) inner: S,
@@ -44,17 +45,16 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         match self.gate.decide(&mut head) {
-            Decision::Pass(ends_streams) => {
-                let future = self.inner.call(Request::from_parts(head, body));
-                ResponseFuture::passed(future, ends_streams)
+            Decision::Pass(duties) => {
+                ResponseFuture::passed(self.inner.call(Request::from_parts(head, body)), duties)
             }
             Decision::Refuse(response) => {
                 // Otherwise an idle connection would keep the slot that its refused request reserved.
-                release_slot(&mut self.inner);
+                self.inner = self.inner.clone();
                 ResponseFuture::refused(response)
             }
-            Decision::Wait(verdict) => {
-                let admission = Arc::clone(&self.gate).admit_later(verdict, head);
+            Decision::Wait(waiting) => {
+                let admission = Arc::clone(&self.gate).decide_later(waiting, head);
                 ResponseFuture::waiting(Box::pin(admission), &mut self.inner, body)
             }
         }

@@ -1,25 +1,31 @@
-//! Ends a response stream when the token that opened it expires.
+//! Ends a response stream when its login ends.
+//!
+//! While the login is good, each frame is only read on its way, to follow where messages end.
 
+mod envelopes;
+mod events;
 mod framing;
+mod multipart;
+mod protocols;
+mod web_text;
 
 use std::{
+    panic::AssertUnwindSafe,
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::Bytes;
-use framing::Framing;
-use http::{HeaderMap, header};
+use framing::{Framing, Position};
+use http::HeaderMap;
 use http_body::{Body, Frame};
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::grpc;
-use crate::claims::IdentityClaims;
+use crate::{claims::IdentityClaims, error::AuthError};
 
-/// On the wire a unary reply is a stream of one message. Through a proxy its parts may come apart,
-/// so a reply that can still be one is given this long for its next part.
-const UNARY_GRACE: Duration = Duration::from_secs(1);
+/// How long a body that may be complete must be silent before it is ended.
+const SILENCE: Duration = Duration::from_secs(1);
 
 pub(super) type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;
 
@@ -30,55 +36,71 @@ pub(super) enum Step<E> {
 }
 
 pub(super) struct StreamEnd {
-    expired: Pin<Box<dyn Future<Output = ()> + Send + Sync>>,
-    has_begun: bool,
-    /// `None` for a stream that simply stops, as events may: a browser drops one that is cut short.
-    grpc: Option<GrpcStream>,
+    claims: IdentityClaims,
+    login: Login,
+    framing: Box<dyn Framing>,
+    progress: Progress,
+    silent_since: Option<Instant>,
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
-struct GrpcStream {
-    framing: Framing,
-    /// Runs from when the inner body fell silent, for as long as it may be a unary reply.
-    grace: Option<Pin<Box<Sleep>>>,
+enum Login {
+    Good(Pin<Box<dyn Future<Output = AuthError> + Send + Sync>>),
+    /// With the time at which a message that is still unfinished is cut off.
+    Ended(AuthError, Instant),
+}
+
+#[derive(PartialEq)]
+enum Progress {
+    NotBegun,
+    Flowing,
+    /// Part of a frame was held back, so only the farewell may follow.
+    Cut,
+    SentOwnTrailers,
 }
 
 impl StreamEnd {
-    /// `None` unless a response with these headers may be a stream of events or gRPC messages.
-    pub(super) fn new(headers: &HeaderMap, claims: &IdentityClaims) -> Option<Self> {
-        let grpc_type = grpc::content_type(headers);
-        if (grpc_type.is_none() && !is_event_stream(headers))
-            || headers.contains_key(header::CONTENT_LENGTH)
-        {
-            return None;
-        }
-        let expired = claims.expired();
-        let coding = headers.get(header::CONTENT_ENCODING);
-        let (expired, grpc): (Pin<Box<dyn Future<Output = ()> + Send + Sync>>, _) = match grpc_type
-        {
-            None => (Box::pin(expired), None),
-            // Compression hides the messages, so a status cannot be added nor a unary reply told.
-            Some(_) if coding.is_some_and(|coding| coding != "identity") => {
-                let after_grace = async {
-                    expired.await;
-                    sleep(UNARY_GRACE).await;
-                };
-                (Box::pin(after_grace), None)
-            }
-            Some(content_type) => {
-                let (framing, grace) = (Framing::new(content_type), None);
-                (Box::pin(expired), Some(GrpcStream { framing, grace }))
-            }
+    /// `None` unless a response with these headers may be a stream of a known kind.
+    #[inline(never)]
+    pub(super) fn new(
+        headers: &HeaderMap,
+        claims: IdentityClaims,
+        cx: &mut Context<'_>,
+    ) -> Option<Box<AssertUnwindSafe<Self>>> {
+        let mut end = Self {
+            framing: protocols::framing_of(headers)?,
+            login: Login::Good(Box::pin(claims.ended())),
+            claims,
+            progress: Progress::NotBegun,
+            silent_since: None,
+            timer: None,
         };
-        Some(Self {
-            expired,
-            has_begun: false,
-            grpc,
-        })
+        // Rechecks begin now, since a client can put off the first read for as long as it likes.
+        if end.claims.rechecks().is_some() {
+            end.watch_login(cx);
+        }
+        Some(Box::new(AssertUnwindSafe(end)))
     }
 
     /// A body that knows its length from the start is no stream, whatever its type says.
     pub(super) fn applies_to(&self, body: &impl Body) -> bool {
-        self.has_begun || body.size_hint().exact().is_none()
+        match self.progress {
+            Progress::NotBegun => body.size_hint().exact().is_none(),
+            Progress::Flowing | Progress::Cut => true,
+            Progress::SentOwnTrailers => false,
+        }
+    }
+
+    pub(super) fn has_cut(&self) -> bool {
+        self.progress == Progress::Cut
+    }
+
+    pub(super) fn is_end_stream(&self, body: &impl Body) -> bool {
+        match self.progress {
+            Progress::Cut => false,
+            Progress::SentOwnTrailers if self.claims.time_left().is_zero() => true,
+            _ => body.is_end_stream(),
+        }
     }
 
     pub(super) fn step<E>(
@@ -86,54 +108,84 @@ impl StreamEnd {
         cx: &mut Context<'_>,
         poll_inner: impl FnOnce(&mut Context<'_>) -> Polled<E>,
     ) -> Step<E> {
-        self.has_begun = true;
-        let has_expired = self.expired.as_mut().poll(cx).is_ready();
-        match &mut self.grpc {
-            Some(stream) => stream.step(cx, has_expired, poll_inner),
-            None if has_expired => Step::End(None),
-            None => Step::Inner(poll_inner(cx)),
+        if self.has_cut() {
+            return self.end();
         }
-    }
-}
-
-impl GrpcStream {
-    fn step<E>(
-        &mut self,
-        cx: &mut Context<'_>,
-        has_expired: bool,
-        poll_inner: impl FnOnce(&mut Context<'_>) -> Polled<E>,
-    ) -> Step<E> {
-        // A client would report half a message as a fault of the server's, and not as status 16.
-        let may_end = has_expired && self.framing.is_between_messages();
-        let is_a_stream = self.framing.messages() > 1;
-        if self.framing.has_stopped() || (may_end && (is_a_stream || self.is_out_of_grace(cx))) {
-            return Step::End(Some(self.framing.farewell()));
-        }
+        self.progress = Progress::Flowing;
+        let cut_off_at = self.watch_login(cx);
+        // The inner body comes first, so that one that is complete keeps its own ending.
         match poll_inner(cx) {
-            Poll::Ready(Some(Ok(frame))) if frame.is_trailers() => Step::End(Some(frame)),
-            Poll::Ready(Some(Ok(frame))) => {
-                self.grace = None;
-                let frame = frame.map_data(|data| self.framing.pass(data, has_expired));
-                Step::Inner(Poll::Ready(Some(Ok(frame))))
-            }
-            Poll::Pending if !is_a_stream && self.grace.is_none() => {
-                self.grace = Some(Box::pin(sleep(UNARY_GRACE)));
-                // Only a timer that has been polled wakes its task.
-                self.is_out_of_grace(cx);
-                Step::Inner(Poll::Pending)
-            }
-            polled => Step::Inner(polled),
+            Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
+                Ok(_) if cut_off_at.is_some_and(|at| Instant::now() >= at) => self.end(),
+                Ok(data) => self.pass(data, cut_off_at.is_some()),
+                Err(trailers) => {
+                    self.progress = Progress::SentOwnTrailers;
+                    Step::Inner(Poll::Ready(Some(Ok(trailers))))
+                }
+            },
+            Poll::Pending => self.wait(cut_off_at, cx),
+            over => Step::Inner(over),
         }
     }
 
-    fn is_out_of_grace(&mut self, cx: &mut Context<'_>) -> bool {
-        let timer = self.grace.as_mut();
-        timer.is_some_and(|timer| timer.as_mut().poll(cx).is_ready())
+    /// Once the login has ended, the time at which an unfinished message is cut off.
+    fn watch_login(&mut self, cx: &mut Context<'_>) -> Option<Instant> {
+        if let Login::Good(ended) = &mut self.login
+            && let Poll::Ready(error) = ended.as_mut().poll(cx)
+        {
+            self.login = Login::Ended(error, Instant::now() + self.framing.time_to_finish());
+        }
+        match self.login {
+            Login::Good(_) => None,
+            Login::Ended(_, cut_off_at) => Some(cut_off_at),
+        }
     }
-}
 
-fn is_event_stream(headers: &HeaderMap) -> bool {
-    let value = headers.get(header::CONTENT_TYPE).map(|v| v.as_bytes());
-    let essence = value.and_then(|value| value.split(|&byte| byte == b';').next());
-    essence.is_some_and(|name| name.trim_ascii().eq_ignore_ascii_case(b"text/event-stream"))
+    fn pass<E>(&mut self, mut data: Bytes, has_ended: bool) -> Step<E> {
+        self.silent_since = None;
+        let mut passed = 0;
+        while let Some(&next) = data.get(passed) {
+            if has_ended && self.framing.begins_message(next) {
+                if passed == 0 {
+                    return self.end();
+                }
+                self.progress = Progress::Cut;
+                data.truncate(passed);
+                break;
+            }
+            passed += self.framing.advance(&data[passed..]);
+        }
+        Step::Inner(Poll::Ready(Some(Ok(Frame::data(data)))))
+    }
+
+    fn wait<E>(&mut self, cut_off_at: Option<Instant>, cx: &mut Context<'_>) -> Step<E> {
+        let silent_since = *self.silent_since.get_or_insert_with(Instant::now);
+        let Some(cut_off_at) = cut_off_at else {
+            return Step::Inner(Poll::Pending);
+        };
+        let end_at = match self.framing.position() {
+            Position::BetweenMessages => return self.end(),
+            Position::MaybeComplete => silent_since + SILENCE,
+            Position::InMessage => cut_off_at,
+        };
+        match self
+            .timer
+            .insert(Box::pin(sleep_until(end_at)))
+            .as_mut()
+            .poll(cx)
+        {
+            Poll::Ready(()) => self.end(),
+            Poll::Pending => Step::Inner(Poll::Pending),
+        }
+    }
+
+    /// Inside a message, a farewell would be read as more of that message.
+    fn end<E>(&self) -> Step<E> {
+        Step::End(match &self.login {
+            Login::Ended(error, _) if self.framing.position() != Position::InMessage => {
+                self.framing.farewell(error.wire())
+            }
+            _ => None,
+        })
+    }
 }

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use http::{HeaderName, header, request::Parts};
 
-use super::search::{Finder, SourceKind};
+use super::place::{Finder, Place};
 
 /// A place where the layer looks for the token.
 ///
@@ -16,12 +16,12 @@ use super::search::{Finder, SourceKind};
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct TokenSource(pub(super) SourceKind);
+pub struct TokenSource(pub(crate) Place);
 
 impl TokenSource {
     /// `Authorization: Bearer <token>`, which is also gRPC's `authorization` metadata. The default.
     pub fn authorization() -> Self {
-        Self(SourceKind::Authorization)
+        Self(Place::Authorization)
     }
 
     /// Another header, holding the token with or without `Bearer `.
@@ -31,16 +31,18 @@ impl TokenSource {
     pub fn header(name: HeaderName) -> Self {
         match name {
             header::AUTHORIZATION => Self::authorization(),
-            name => Self(SourceKind::Header(name)),
+            name => Self(Place::Header(name)),
         }
     }
 
-    /// The cookie with this name.
+    /// The cookie with this name, which someone else sets. To set your own, use
+    /// [`LoginCookie`](crate::LoginCookie).
     ///
     /// **Risk:** browsers attach cookies to requests that other sites start, WebSockets included.
-    /// Set `SameSite`, `Secure` and `HttpOnly`, use a `__Host-` name, and check `Origin`.
+    /// Set `SameSite`, `Secure` and `HttpOnly`, use a `__Host-` name, and check `Origin`. A shared
+    /// cache may store the reply and serve it to others, so answer with `Cache-Control: private`.
     pub fn cookie(name: impl AsRef<str>) -> Self {
-        Self(SourceKind::Cookie(name.as_ref().into()))
+        Self(Place::Cookie(name.as_ref().into()))
     }
 
     /// The query parameter with this name.
@@ -49,7 +51,7 @@ impl TokenSource {
     /// sensitive. Use it last, with [`remove_token`](crate::Web3AuthLayer::remove_token), and
     /// answer with `Cache-Control: private`.
     pub fn query(name: impl AsRef<str>) -> Self {
-        Self(SourceKind::Query(name.as_ref().into()))
+        Self(Place::Query(name.as_ref().into()))
     }
 
     /// The WebSocket subprotocol that is `prefix` followed by the token, since a browser cannot set
@@ -57,9 +59,10 @@ impl TokenSource {
     ///
     /// Offer a real subprotocol too and have the server select that one, or the browser hangs up.
     ///
-    /// **Risk:** proxies may log the header, and the socket outlives the token unless you close it.
+    /// **Risk:** proxies may log the header, and the socket outlives the token unless you close it
+    /// when the login has [`ended`](crate::IdentityClaims::ended).
     pub fn websocket_protocol(prefix: impl AsRef<str>) -> Self {
-        Self(SourceKind::WebSocketProtocol(prefix.as_ref().into()))
+        Self(Place::WebSocketProtocol(prefix.as_ref().into()))
     }
 
     /// Whatever `find` returns.
@@ -67,6 +70,6 @@ impl TokenSource {
     /// **Risk:** the layer cannot know where the token was, so it neither marks it sensitive nor
     /// removes it. `find` may change the request to do so.
     pub fn custom(find: impl Fn(&mut Parts) -> Option<String> + Send + Sync + 'static) -> Self {
-        Self(SourceKind::Custom(Finder(Arc::new(find))))
+        Self(Place::Custom(Finder(Arc::new(find))))
     }
 }

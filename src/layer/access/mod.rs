@@ -1,0 +1,9 @@
+//! Access rules: what a verified caller may do.
+
+mod layer;
+mod recheck;
+mod rule;
+mod service;
+
+pub use layer::AuthorizeLayer;
+pub use service::Authorize;
