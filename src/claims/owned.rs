@@ -13,7 +13,7 @@ use crate::{
 ///
 /// Only [`IdentityClaims::require_owned`] makes one, so a function that takes it cannot be called
 /// with an address that nobody checked. With the `axum` feature it is also an extractor, which
-/// checks the path parameter `address`.
+/// checks the path parameter `address`. The proof for one chain converts into `Owned<Address>`.
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -118,3 +118,15 @@ macro_rules! ownable {
 }
 
 ownable!(Address, EvmAddress, SolanaAddress, StarknetAddress);
+
+macro_rules! into_any_chain {
+    ($($name:ident),*) => {$(
+        impl From<Owned<$name>> for Owned<Address> {
+            fn from(owned: Owned<$name>) -> Self {
+                Self(owned.0.into())
+            }
+        }
+    )*};
+}
+
+into_any_chain!(EvmAddress, SolanaAddress, StarknetAddress);

@@ -69,6 +69,32 @@ impl fmt::Display for Address {
     }
 }
 
+impl EvmAddress {
+    /// Parses an address that nothing binds, such as a payment's recipient, and checks its EIP-55
+    /// checksum. Plain parsing accepts a mistyped address, and then prints it with a valid checksum.
+    ///
+    /// Hex that is all in lower case or all in upper case carries no checksum, and passes.
+    ///
+    /// ```
+    /// # use tower_web3auth::EvmAddress;
+    /// assert!(EvmAddress::parse_checksummed("0xc79a42644c05a842C845884f084a382167ed45e0").is_ok());
+    /// assert!(EvmAddress::parse_checksummed("0xc79a42644c05a842C845884f084a382167ed45e1").is_err());
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// `malformed_wallet` if the text is no EVM address, or has mixed case and a wrong checksum.
+    pub fn parse_checksummed(text: &str) -> Result<Self, WalletError> {
+        let (address, digits) = (text.parse::<Self>()?, hex_digits(text));
+        let is_mixed_case =
+            digits.contains(char::is_lowercase) && digits.contains(char::is_uppercase);
+        if is_mixed_case && digits != hex_digits(&address.to_string()) {
+            return Err(WalletError::malformed("the EIP-55 checksum is wrong"));
+        }
+        Ok(address)
+    }
+}
+
 impl FromStr for EvmAddress {
     type Err = WalletError;
 
@@ -189,8 +215,16 @@ chain_address! {
     StarknetAddress: Starknet, 32;
 }
 
-macro_rules! serde_as_text {
+macro_rules! text_conversions {
     ($($name:ident),*) => {$(
+        impl TryFrom<String> for $name {
+            type Error = WalletError;
+
+            fn try_from(text: String) -> Result<Self, WalletError> {
+                text.parse()
+            }
+        }
+
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -205,4 +239,4 @@ macro_rules! serde_as_text {
     )*};
 }
 
-serde_as_text!(Address, EvmAddress, SolanaAddress, StarknetAddress);
+text_conversions!(Address, EvmAddress, SolanaAddress, StarknetAddress);

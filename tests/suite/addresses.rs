@@ -75,3 +75,40 @@ fn text_of_no_chains_shape_is_malformed() {
         );
     }
 }
+
+#[test]
+fn a_string_converts_as_its_text_parses() {
+    for text in [EVM, SOLANA, STARKNET, "name.eth"] {
+        let string = || text.to_owned();
+        assert_eq!(Address::try_from(string()), text.parse());
+        assert_eq!(EvmAddress::try_from(string()), text.parse());
+        assert_eq!(SolanaAddress::try_from(string()), text.parse());
+        assert_eq!(StarknetAddress::try_from(string()), text.parse());
+    }
+}
+
+#[test]
+fn a_checksum_is_enforced_on_request_and_only_for_mixed_case() {
+    let (lower, upper) = (EVM.to_lowercase(), EVM.to_uppercase());
+    for text in [
+        EVM,
+        &EVM[2..],
+        &format!(" {EVM}\n"),
+        &lower,
+        &upper,
+        &format!("0x{}", &upper[2..]),
+    ] {
+        assert_eq!(
+            EvmAddress::parse_checksummed(text),
+            Ok(EVM.parse().unwrap()),
+            "{text}"
+        );
+    }
+    for typo in [EVM.replace("e0", "e1"), EVM.replace("ed", "Ed")] {
+        assert!(typo.parse::<EvmAddress>().is_ok());
+        let error = EvmAddress::parse_checksummed(&typo).unwrap_err();
+        assert_eq!(error.code(), "malformed_wallet");
+        assert!(error.to_string().contains("checksum"), "{error}");
+    }
+    assert!(EvmAddress::parse_checksummed(&lower[..41]).is_err());
+}
