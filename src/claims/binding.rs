@@ -6,7 +6,7 @@ use crate::{
     json,
     wallet::{
         Address, Curve, EvmAddress, PublicKey, SolanaAddress, Wallet, WalletKind,
-        entry::{Entry, Name},
+        entry::{Entry, Name, may_be_an_app_key},
     },
 };
 
@@ -56,7 +56,8 @@ impl IdentityClaims {
     }
 
     /// The one value to key a user by: the address of the secp256k1 app key, or else of the ed25519
-    /// app key, or else the first address entry. `None` if the token has none of them.
+    /// app key, or else the first address entry. `None` if the token has none of them, or if it has
+    /// app keys and none can be read: its addresses are then linked wallets, which users can share.
     ///
     /// Linking a wallet or allowing threshold keys does not change it. Neither should a move from
     /// SDK v10 to v11, though no pair of tokens has been seen to show that.
@@ -70,10 +71,14 @@ impl IdentityClaims {
             self.wallets_of(move |e| (e.kind, e.name.curve()) == wanted)
                 .next()
         };
-        by_preference
-            .into_iter()
-            .find_map(first)
-            .map(Wallet::address)
+        let wallet = by_preference.into_iter().find_map(first)?;
+        let is_linked = wallet.kind() == WalletKind::Address && self.lists_an_app_key();
+        (!is_linked).then(|| wallet.address())
+    }
+
+    fn lists_an_app_key(&self) -> bool {
+        let items = self.profile().get(Field::WalletsJson).and_then(json::items);
+        self.binds(WalletKind::AppKey) && items.into_iter().flatten().any(may_be_an_app_key)
     }
 
     /// The user's EVM address, even when the token holds only keys.

@@ -52,6 +52,17 @@ impl Entry {
     }
 }
 
+/// Whether an entry is meant as an app key, or is a key of a type that cannot be told.
+pub(crate) fn may_be_an_app_key(json: &str) -> bool {
+    json::members(json, ["type", "public_key"]).is_some_and(|[kind, public_key]| {
+        match kind.string().as_deref() {
+            Some("web3auth_app_key") => true,
+            Some("web3auth_threshold_key") => false,
+            _ => public_key.json.is_some() && Entry::read(json).is_none(),
+        }
+    })
+}
+
 impl Name {
     pub(crate) fn curve(self) -> Option<Curve> {
         match self {

@@ -39,6 +39,65 @@ fn the_account_is_the_app_key_whatever_else_the_token_holds() {
 }
 
 #[test]
+fn a_linked_wallet_is_never_the_account_of_a_user_whose_app_keys_cannot_be_read() {
+    let linked = json!({ "address": OTHER_EVM, "type": "ethereum" });
+    for unreadable in [
+        app_key(&format!("02{:064x}", 5), "secp256k1"),
+        app_key(&format!("04{:0128x}", 5), "secp256k1"),
+        app_key(&format!("02{:062x}", 0), "ed25519"),
+        app_key("zz", "secp256k1"),
+        app_key(SECP256K1_KEY, "ed25519"),
+        app_key(SECP256K1_KEY, "p256"),
+        json!({ "type": "web3auth_app_key" }),
+        json!({ "type": "web3auth_app_key", "public_key": SECP256K1_KEY }),
+        json!({ "type": "web3auth_app_key", "public_key": null, "curve": "secp256k1" }),
+        json!({ "public_key": SECP256K1_KEY, "curve": "secp256k1" }),
+        json!({ "type": 7, "public_key": SECP256K1_KEY, "curve": "secp256k1" }),
+        json!({ "type": "future_key", "public_key": SECP256K1_KEY, "curve": "secp256k1" }),
+    ] {
+        for wallets in [json!([unreadable, linked]), json!([linked, unreadable])] {
+            let claims = holding(wallets);
+            assert_eq!(claims.account(), None, "{unreadable}");
+            assert_eq!(outcome(claims.require_address(OTHER_EVM)), "ok");
+        }
+        let other_key = app_key(ED25519_KEY, "ed25519");
+        let claims = holding(json!([linked, unreadable, other_key]));
+        assert_eq!(claims.account(), SOLANA.parse().ok(), "{unreadable}");
+    }
+}
+
+#[test]
+fn an_address_is_the_account_beside_entries_that_are_no_app_keys() {
+    let claims = holding(json!([
+        null,
+        { "address": "cosmos1", "type": "future_chain" },
+        { "address": EVM, "public_key": SECP256K1_KEY },
+    ]));
+    assert_eq!(claims.account(), EVM.parse().ok());
+}
+
+#[test]
+fn a_proof_for_one_chain_converts_into_a_proof_for_any() {
+    let texts = [EVM, SOLANA, STARKNET];
+    let claims = holding(json!(texts.map(|address| json!({ "address": address }))));
+    macro_rules! widened {
+        ($text:ident as $kind:ty) => {
+            Owned::<Address>::from(
+                claims
+                    .require_owned($text.parse::<$kind>().unwrap())
+                    .unwrap(),
+            )
+        };
+    }
+    let proofs = [
+        widened!(EVM as EvmAddress),
+        widened!(SOLANA as SolanaAddress),
+        widened!(STARKNET as StarknetAddress),
+    ];
+    assert_eq!(proofs.map(|proof| proof.address().to_string()), texts);
+}
+
+#[test]
 fn only_a_held_address_becomes_a_proof() {
     let claims = holding(json!([app_key(SECP256K1_KEY, "secp256k1"), { "address": SOLANA }]));
     let (evm, solana): (EvmAddress, SolanaAddress) =
