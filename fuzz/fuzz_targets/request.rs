@@ -5,7 +5,7 @@ use std::{convert::Infallible, sync::LazyLock};
 
 use http::{Request, Response};
 use tower::{Layer as _, ServiceExt as _, service_fn};
-use tower_web3auth::{AuthError, IdentityClaims, TokenSource, Web3AuthLayer};
+use tower_web3auth::{AuthError, IdentityClaims, LoginCookie, TokenSource, Web3AuthLayer};
 use tower_web3auth_fuzz::{assert_fit_for_a_log, at_once, valid_token, verifier};
 
 static LAYER: LazyLock<Web3AuthLayer> = LazyLock::new(|| {
@@ -14,6 +14,7 @@ static LAYER: LazyLock<Web3AuthLayer> = LazyLock::new(|| {
         .token_sources([
             TokenSource::authorization(),
             TokenSource::cookie("t"),
+            LoginCookie::new().source(),
             TokenSource::query("t"),
             TokenSource::websocket_protocol("t="),
         ])
@@ -30,13 +31,24 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             .header("cookie", after("t="))
             .header("content-type", data),
         Request::get("/").header("sec-websocket-protocol", after("t=")),
+        Request::get("/")
+            .header("cookie", after("__Host-web3auth="))
+            .header("upgrade", "websocket")
+            .header("origin", after("https://"))
+            .header("host", data),
+        Request::get("/").header("x-unread", data),
         Request::get(after("/?t=")),
     ];
     let inner = |request: Request<()>| async move {
         let claims = request.extensions().get::<IdentityClaims>().unwrap();
         assert_eq!(serde_json::to_string(claims).unwrap(), *GENUINE);
         assert_eq!(request.uri().path(), "/");
-        Ok::<_, Infallible>(Response::new(()))
+        Ok::<_, Infallible>(
+            Response::builder()
+                .header("cache-control", data)
+                .body(())
+                .unwrap_or_default(),
+        )
     };
     for request in requests.into_iter().flat_map(|request| request.body(())) {
         let Ok(response) = at_once(LAYER.layer(service_fn(inner)).oneshot(request));

@@ -9,6 +9,8 @@ use std::{
     task::Poll,
 };
 
+use tokio::runtime::Handle;
+
 /// The waiters together yield this often between one turn and the next.
 const YIELDS_PER_TURN: u64 = 16;
 
@@ -20,12 +22,13 @@ pub(super) struct Turns {
 }
 
 impl Turns {
+    /// Returns at once outside a runtime, where there are no other requests to make way for.
     pub(super) async fn wait(&self) {
         self.last_turn.fetch_max(self.yields.load(Relaxed), Relaxed);
         let turn = self.last_turn.fetch_add(YIELDS_PER_TURN, Relaxed) + YIELDS_PER_TURN;
         let place = Place { turns: self, turn };
         poll_fn(|cx| {
-            if self.yields.load(Relaxed) >= place.turn {
+            if self.yields.load(Relaxed) >= place.turn || Handle::try_current().is_err() {
                 return Poll::Ready(());
             }
             self.yields.fetch_add(1, Relaxed);

@@ -294,7 +294,7 @@ async fn a_rule_that_panics_fails_its_request_and_lets_none_through() {
 }
 
 #[tokio::test]
-async fn no_inner_slot_is_held_while_a_rule_runs() {
+async fn a_request_keeps_its_slot_while_a_rule_runs_and_frees_it_when_it_leaves() {
     let (layer, signer) = offline_layer();
     let db = Database::default();
     let stack = ServiceBuilder::new()
@@ -309,6 +309,8 @@ async fn no_inner_slot_is_held_while_a_rule_runs() {
     }
     db.set(Health::Up);
     let mut other = service.clone();
+    assert!(other.ready().now_or_never().is_none());
+    drop(hung);
     assert!(other.ready().now_or_never().is_some());
     assert!(service.ready().now_or_never().is_none(), "back pressure");
     drop(service);

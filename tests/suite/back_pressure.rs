@@ -6,10 +6,14 @@ use std::sync::{
 };
 
 use futures_util::{FutureExt as _, future::join_all};
-use http::Request;
+use http::{Request, request::Parts};
 use hyper::body::Incoming;
-use tower::{Service as _, ServiceBuilder, ServiceExt as _, service_fn};
-use tower_web3auth::Web3AuthLayer;
+use tokio::time::{Instant, sleep, timeout};
+use tower::{
+    Service as _, ServiceBuilder, ServiceExt as _, balance::p2c::Balance, discover::ServiceList,
+    limit::ConcurrencyLimitLayer, load::Constant, service_fn,
+};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 
 use crate::support::{web::*, *};
 
@@ -26,31 +30,32 @@ fn request(token: &str) -> Request<()> {
 }
 
 #[tokio::test]
-async fn a_request_holds_no_slot_while_it_waits_for_keys_and_needs_one_afterwards() {
+async fn a_request_holds_its_slot_until_it_ends_whether_or_not_it_waits_for_keys() {
     let signer = Signer::new("k");
     let stack = ServiceBuilder::new()
         .layer(cold_layer(&signer))
         .concurrency_limit(1);
     let mut service = stack.service_fn(mirror);
-    let mut waiting = Box::pin(
-        service
-            .ready()
-            .await
-            .unwrap()
-            .call(request(&signer.valid())),
-    );
-    assert!((&mut waiting).now_or_never().is_none());
-
-    let mut other = service.clone();
-    assert!(other.ready().now_or_never().is_some(), "the slot is free");
-    for _ in 0..10 {
-        tokio::task::yield_now().await;
-        assert!((&mut waiting).now_or_never().is_none(), "the slot is taken");
+    for waits in [true, false] {
+        let mut response = Box::pin(
+            service
+                .ready()
+                .await
+                .unwrap()
+                .call(request(&signer.valid())),
+        );
+        assert!(
+            service.clone().ready().now_or_never().is_none(),
+            "the slot is taken"
+        );
+        let at_once = (&mut response).now_or_never();
+        assert_eq!(at_once.is_none(), waits);
+        let response = match at_once {
+            Some(response) => response,
+            None => response.await,
+        };
+        assert_eq!(response.unwrap().status(), 200);
     }
-    let at_once = other.call(request(&signer.valid()));
-    assert!(service.clone().ready().now_or_never().is_none());
-    assert_eq!(at_once.now_or_never().unwrap().unwrap().status(), 200);
-    assert_eq!(waiting.await.unwrap().status(), 200);
 }
 
 #[tokio::test]
@@ -76,17 +81,20 @@ async fn a_refused_or_cancelled_request_gives_its_slot_back() {
 }
 
 #[tokio::test]
-async fn a_buffers_reservation_goes_with_a_request_only_if_that_need_not_wait() {
+async fn a_buffers_reservation_goes_with_the_request_on_both_arms() {
     let signer = Signer::new("k");
     let stack = ServiceBuilder::new().layer(cold_layer(&signer)).buffer(1);
     let mut service = stack.service(service_fn(mirror));
-    for waits in [true, false] {
+    for _arm in ["waiting", "at once"] {
         let response = service
             .ready()
             .await
             .unwrap()
             .call(request(&signer.valid()));
-        assert_eq!(service.clone().ready().now_or_never().is_some(), waits);
+        assert!(
+            service.clone().ready().now_or_never().is_none(),
+            "the buffer is full"
+        );
         assert_eq!(response.await.unwrap().status(), 200);
     }
 }
@@ -134,4 +142,75 @@ async fn a_panicking_policy_ends_a_buffer_outside_the_layer_and_not_one_inside()
         assert!(app.try_send(valid().uri("/panic"), "").await.is_err());
         assert_eq!(app.try_send(valid(), "").await.is_ok(), survives);
     }
+}
+
+fn slow_rule() -> AuthorizeLayer {
+    AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| {
+        sleep(SECOND / 20).await;
+        Ok::<_, AuthError>(())
+    })
+}
+
+#[tokio::test(start_paused = true)]
+async fn behind_a_balancer_every_request_ends() {
+    let (layer, signer) = offline_layer();
+    for _round in 0..50 {
+        let worker = || {
+            let stack = ServiceBuilder::new()
+                .layer(layer.clone())
+                .layer(slow_rule());
+            Constant::new(stack.concurrency_limit(1).service_fn(mirror), 0)
+        };
+        let mut balancer = Balance::new(ServiceList::new([worker(), worker()]));
+        let mut responses = Vec::new();
+        for _ in 0..2 {
+            responses.push(
+                balancer
+                    .ready()
+                    .await
+                    .unwrap()
+                    .call(request(&signer.valid())),
+            );
+        }
+        let responses = timeout(MINUTE, join_all(responses))
+            .await
+            .expect("a request hangs");
+        assert!(
+            responses
+                .into_iter()
+                .all(|response| response.unwrap().status() == 200)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_shedder_outside_sees_requests_that_wait_for_a_rule() {
+    let (layer, signer) = offline_layer();
+    let stack = ServiceBuilder::new()
+        .load_shed()
+        .layer(layer)
+        .layer(slow_rule());
+    let (service, token) = (
+        stack.concurrency_limit(2).service_fn(mirror),
+        signer.valid(),
+    );
+    let burst = join_all((0..1000).map(|_| service.clone().oneshot(request(&token)))).await;
+    assert_eq!(burst.iter().flatten().count(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_in_an_axum_layer_of_its_own_is_not_taken_while_a_rule_runs() {
+    let (layer, signer) = offline_layer();
+    let routes = axum::Router::new().route("/", axum::routing::get(()));
+    let app = routes
+        .layer(ConcurrencyLimitLayer::new(1))
+        .layer(slow_rule())
+        .layer(layer);
+    let (token, start) = (signer.valid(), Instant::now());
+    let send = |_| app.clone().oneshot(request(&token).map(|()| String::new()));
+    assert_eq!(
+        join_all((0..10).map(send)).await.iter().flatten().count(),
+        10
+    );
+    assert_eq!(start.elapsed(), SECOND / 20);
 }

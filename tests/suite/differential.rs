@@ -74,6 +74,10 @@ fn departure(token: &str, we_accept: bool) -> Option<&'static str> {
                     .any(is_odd_text),
             ),
             (
+                "b64 is ignored",
+                header.get("b64").is_some_and(|b64| b64 != true),
+            ),
+            (
                 "times may be any number",
                 is_odd_time("exp") || is_odd_time("nbf"),
             ),
@@ -85,7 +89,10 @@ fn departure(token: &str, we_accept: bool) -> Option<&'static str> {
                 claims["iat"].as_f64().is_none_or(|iat| iat > now),
             ),
             ("iss is one string", claims["iss"].is_array()),
-            ("crit is refused", header.get("crit").is_some()),
+            (
+                "a null crit is refused",
+                header.get("crit").is_some_and(Value::is_null),
+            ),
             (
                 "other kinds of JWT are refused",
                 header["typ"].as_str().is_some_and(|t| t.ends_with("+jwt")),
@@ -143,7 +150,10 @@ fn our_stated_departures_are_the_only_differences() {
     let (judges, claims) = (Judges::trusting(signer.jwk()), valid_payload().to_string());
     let headers = prop_oneof![
         edited(vec![HEADER.into()]),
-        with_a_member_changed(HEADER.parse().unwrap(), &["alg", "typ", "kid", "crit"]),
+        with_a_member_changed(
+            HEADER.parse().unwrap(),
+            &["alg", "typ", "kid", "crit", "b64"]
+        ),
     ];
     let payloads = prop_oneof![
         edited(vec![claims.clone()]),
@@ -180,7 +190,7 @@ fn our_stated_departures_are_the_only_differences() {
         Ok(())
     };
     seeded(1500).run(&tokens, check).unwrap();
-    assert_eq!(seen.borrow().len(), 9, "each outcome must occur: {seen:?}");
+    assert_eq!(seen.borrow().len(), 10, "each outcome must occur: {seen:?}");
 }
 
 /// Chooses the signature first and recovers the key for which it is valid, since signing would take

@@ -40,6 +40,20 @@ fn a_client_id_alone_trusts_all_three_issuers() {
 }
 
 #[test]
+fn issuers_that_are_not_listed_are_not_trusted() {
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = CLIENT_ID,
+        "WEB3AUTH_ISSUERS" = "'Unified, external,'"
+    );
+    let verifier = VerifierBuilder::from_env().unwrap().build().unwrap();
+    let issuers: Vec<Issuer> = verifier.status().iter().map(|keys| keys.issuer()).collect();
+    assert_eq!(issuers, [Issuer::External, Issuer::Unified]);
+    let error = at_once(&verifier, &Signer::new("k").valid()).unwrap_err();
+    assert_eq!(error.code(), "untrusted_issuer");
+    assert_says(error, "WEB3AUTH_ISSUERS");
+}
+
+#[test]
 fn an_unset_client_id_is_named() {
     isolate!();
     assert_says(
@@ -134,6 +148,12 @@ fn a_variable_is_read_or_its_error_names_it_and_its_form() {
             ",",
             "https://a.test",
             "such as app.example.com",
+        ),
+        (
+            "ISSUERS",
+            " , ",
+            "social,v11",
+            "social, external and unified",
         ),
         ("ALLOW_THRESHOLD_KEYS", "0", "maybe", "true or false"),
         ("MAX_TOKEN_AGE", "3600", "0", "seconds above zero"),

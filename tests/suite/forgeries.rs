@@ -2,7 +2,11 @@
 
 use std::{
     convert::Infallible,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    task::{Context, Poll, Wake, Waker},
 };
 
 use futures_util::FutureExt as _;
@@ -29,7 +33,6 @@ fn guarded(
 + Send {
     ServiceBuilder::new()
         .layer(layer)
-        .concurrency_limit(1)
         .service(service_fn(mirror))
 }
 
@@ -58,7 +61,7 @@ async fn tokens_queue_only_while_forgeries_flood_in_and_cached_ones_never_do() {
 
     let mut newcomer = send(&service, &signer.valid());
     assert_eq!((&mut newcomer).now_or_never(), None);
-    assert_eq!(at_once_gets(&cached), Some(200), "and the one slot is free");
+    assert_eq!(at_once_gets(&cached), Some(200));
     assert_eq!(at_once_gets(&expired), Some(401));
     assert_eq!(code(&at_once(&verifier, &signer.valid())), "ok");
     assert_eq!(newcomer.await, 200);
@@ -151,4 +154,66 @@ fn a_flood_holds_up_no_caller_on_another_runtime_or_on_none() {
     assert_eq!(send(&service, &signer.valid()).now_or_never(), Some(200));
     drop(idle);
     assert_eq!(stranded.take().unwrap().now_or_never(), Some(200));
+}
+
+/// As an executor other than Tokio does, but fails where that would hang.
+fn block_on<T>(mut work: impl Future<Output = T> + Unpin) -> T {
+    struct Flag(AtomicBool);
+    impl Wake for Flag {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, SeqCst);
+        }
+    }
+    let was_woken = Arc::new(Flag(true.into()));
+    let waker = Waker::from(Arc::clone(&was_woken));
+    while was_woken.0.swap(false, SeqCst) {
+        if let Poll::Ready(output) = work.poll_unpin(&mut Context::from_waker(&waker)) {
+            return output;
+        }
+    }
+    panic!("it waits for a wake-up that nothing will send");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_does_not_hang_a_thread_whose_runtime_is_not_being_driven() {
+    let ((layer, signer), forged) = (offline_layer(), Signer::new("k").valid());
+    let service = guarded(layer);
+    for _ in 0..30 {
+        assert_eq!(block_on(send(&service, &forged)), 401);
+    }
+    assert_eq!(block_on(send(&service, &signer.valid())), 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn forgeries_that_have_waited_for_keys_take_their_turns() {
+    let (signer, forged) = (Signer::new("k"), Signer::new("k").valid());
+    let verifier = StubClient::serving(&[&signer]).builder().build().unwrap();
+    let service = guarded(verifier.clone().into());
+    let mut waiting: Vec<_> = (0..40).map(|_| send(&service, &forged)).collect();
+    assert!(
+        waiting
+            .iter_mut()
+            .all(|request| request.now_or_never().is_none())
+    );
+    verifier.warm_up().await.unwrap();
+    waiting.retain_mut(|request| request.now_or_never().is_none());
+    assert_eq!(waiting.len(), 40 - 11, "the first eleven show the flood");
+    assert_eq!(futures_util::future::join_all(waiting).await, [401; 29]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_withdrawn_during_a_turn_does_not_verify() {
+    let (old, forged) = (Signer::new("k"), Signer::new("k").valid());
+    for successor in ["k", "another"] {
+        let client = StubClient::serving(&[&old]);
+        let verifier = client.builder().build().unwrap();
+        verifier.warm_up().await.unwrap();
+        let service = guarded(verifier.clone().into());
+        while send(&service, &forged).now_or_never().is_some() {}
+        let mut waiting = send(&service, &old.valid());
+        assert_eq!((&mut waiting).now_or_never(), None);
+        client.serve(&[&Signer::new(successor)]);
+        verifier.refresh().await.unwrap();
+        assert_eq!(waiting.await, 401);
+    }
 }

@@ -1,6 +1,8 @@
 //! Tokens that a client wrapped or mangled, and tokens of other kinds.
 
 use serde_json::json;
+use tower::{Layer as _, ServiceExt as _, service_fn};
+use tower_web3auth::{AuthError, LoginCookie, TokenSource};
 
 use crate::support::{web::*, *};
 
@@ -52,6 +54,86 @@ async fn the_reply_names_what_the_client_did_to_its_token() {
         assert_says(&reply.body, says);
         assert!(!reply.body.contains("eyJ"));
     }
+}
+
+#[tokio::test]
+async fn the_reply_names_where_an_unread_token_was_and_the_form_that_is_expected() {
+    let (layer, signer) = offline_layer();
+    let token = signer.valid();
+    let carriers = || {
+        [
+            (bearer(&token), "the Authorization header"),
+            (
+                get("/").header("sec-websocket-protocol", format!("bearer, {token}")),
+                "a WebSocket subprotocol",
+            ),
+            (
+                get("/").header("cookie", format!("other={token}")),
+                "a cookie",
+            ),
+            (get("/").header("x-other", &token), "another header"),
+            (get(&format!("/?other={token}")), "the URL"),
+        ]
+    };
+    for (source, form, setting) in [
+        (TokenSource::authorization(), "the word Bearer", ""),
+        (
+            TokenSource::websocket_protocol("bearer."),
+            "a single subprotocol",
+            r#""bearer.""#,
+        ),
+        (TokenSource::cookie("mine"), "the one cookie", r#""mine""#),
+        (
+            TokenSource::query("mine"),
+            "the one query parameter",
+            r#""mine""#,
+        ),
+        (
+            TokenSource::header("x-mine".parse().unwrap()),
+            "the one header",
+            r#""x-mine""#,
+        ),
+        (LoginCookie::new().source(), "its login cookie", ""),
+        (TokenSource::custom(|_| None), "a place of its own", ""),
+    ] {
+        let layer = layer.clone().token_sources([source]);
+        for (request, place) in carriers()
+            .into_iter()
+            .skip(usize::from(form == "the word Bearer"))
+        {
+            let request = request.body(()).unwrap();
+            let response = layer
+                .layer(service_fn(mirror))
+                .oneshot(request.clone())
+                .await
+                .unwrap();
+            let error = response.extensions().get::<AuthError>().unwrap();
+            assert_eq!(error.code(), "missing_token");
+            assert_says(
+                error.client_message(),
+                &format!("a token is in {place}, but"),
+            );
+            assert_says(error.client_message(), form);
+            assert_says(error, setting);
+            assert!(!format!("{error} {error:?}").contains("eyJ"));
+            let for_guests = layer.clone().optional().layer(service_fn(mirror));
+            assert_eq!(for_guests.oneshot(request).await.unwrap().status(), 200);
+        }
+    }
+    // Of several sources, the one that was nearly met.
+    let both = layer.token_sources([
+        TokenSource::authorization(),
+        TokenSource::websocket_protocol("bearer."),
+    ]);
+    let [_, (subprotocol, _), ..] = carriers();
+    let reply = serve_mirror(both)
+        .await
+        .send(subprotocol.header("cookie", &token))
+        .await;
+    assert_says(
+        reply.body,
+        "WebSocket subprotocol, but this server expects a single subprotocol",
+    );
 }
 
 #[tokio::test]

@@ -123,6 +123,42 @@ async fn a_key_that_is_passed_over_is_warned_of_once() {
     assert_eq!(log.count(" WARN ", warning), 2);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_wrong_client_id_or_issuer_is_warned_of_once_a_minute_until_a_token_is_accepted() {
+    isolate!();
+    let (log, signer) = (Log::install(), Signer::new("k"));
+    let verifier = offline(&signer).build().unwrap();
+    let for_a_minute = async |token: String| {
+        for _ in 0..60 {
+            at_once(&verifier, &token).unwrap_err();
+            tokio::time::sleep(SECOND).await;
+        }
+        log.count(" WARN ", "no token has been accepted yet")
+    };
+    assert_eq!(for_a_minute(signer.token(json!({ "exp": 1 }))).await, 0);
+    assert_eq!(for_a_minute(Signer::new("k").valid()).await, 0);
+    assert_eq!(
+        for_a_minute(signer.token(json!({ "aud": "theirs\n" }))).await,
+        1
+    );
+    assert_eq!(
+        log.count(
+            " WARN ",
+            r#"found audience "theirs\n", expected "this-project""#
+        ),
+        1
+    );
+    assert_eq!(
+        for_a_minute(signer.token(json!({ "iss": "https://other.test" }))).await,
+        2
+    );
+    at_once(&verifier, &signer.valid()).unwrap();
+    assert_eq!(
+        for_a_minute(signer.token(json!({ "aud": "theirs" }))).await,
+        2
+    );
+}
+
 #[tokio::test]
 async fn counters_have_bounded_labels() {
     isolate!();

@@ -40,6 +40,12 @@ fn the_header_is_read_strictly() {
         (r#"{"alg":"ES256","kid":7}"#, "malformed_token"),
         (r#"{"alg":"ES256","crit":[]}"#, "malformed_token"),
         (r#"{"alg":"ES256","crit":null}"#, "malformed_token"),
+        (
+            r#"{"alg":"ES256","crit":["b64"],"b64":true}"#,
+            "malformed_token",
+        ),
+        (r#"{"alg":"ES256","b64":false}"#, "ok"),
+        (r#"{"alg":"ES256","cty":"JWT"}"#, "ok"),
         (r#"{"alg":"ES256"}{}"#, "malformed_token"),
         (r#"["ES256"]"#, "malformed_token"),
     ] {

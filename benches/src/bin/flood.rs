@@ -32,20 +32,33 @@ use tower_web3auth_benches::{
 const TURN: Duration = Duration::from_millis(250);
 const ROUNDS: usize = 15;
 
+/// Where a `ConcurrencyLimit` sits. Directly inside, a token that waits for its turn holds a slot.
+#[derive(Clone, Copy)]
+enum Limit {
+    None,
+    OwnLayer,
+    DirectlyInside,
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let signer = Arc::new(Signer::new(0));
     for (name, threads, limit) in [
-        ("one thread", 1, None),
+        ("one thread", 1, Limit::None),
         (
-            "one thread, with an inner ConcurrencyLimit of 4",
+            "one thread, with a limit of 4 in an Axum layer of its own",
             1,
-            Some(4),
+            Limit::OwnLayer,
+        ),
+        (
+            "one thread, with a limit of 4 directly inside the layer",
+            1,
+            Limit::DirectlyInside,
         ),
         (
             "two threads, which share the cores with the clients",
             2,
-            None,
+            Limit::None,
         ),
     ] {
         let [layer, no_turns] = start_servers(&signer, threads, limit);
@@ -88,7 +101,7 @@ async fn main() {
     }
 }
 
-fn start_servers(signer: &Arc<Signer>, threads: usize, limit: Option<usize>) -> [SocketAddr; 2] {
+fn start_servers(signer: &Arc<Signer>, threads: usize, limit: Limit) -> [SocketAddr; 2] {
     async fn verify(
         State(verifier): State<Verifier>,
         request: Request,
@@ -110,17 +123,28 @@ fn start_servers(signer: &Arc<Signer>, threads: usize, limit: Option<usize>) -> 
     let addresses = {
         let _context = runtime.enter();
         let settings = KeyServer::start(&[signer]).verifier();
-        let routes = || {
-            let routes = Router::new().route("/", get(async || ()));
-            limit.into_iter().fold(routes, |r, limit| {
-                r.layer(ConcurrencyLimitLayer::new(limit))
-            })
-        };
         let [first, second] = [(); 2].map(|()| settings.clone().build().unwrap());
-        [
-            serve(routes().layer(Web3AuthLayer::from(first))),
-            serve(routes().layer(from_fn_with_state(second, verify))),
-        ]
+        let (auth, no_turns) = (
+            Web3AuthLayer::from(first),
+            from_fn_with_state(second, verify),
+        );
+        let (routes, four) = (
+            Router::new().route("/", get(async || ())),
+            ConcurrencyLimitLayer::new(4),
+        );
+        let apps = match limit {
+            Limit::None => [routes.clone().layer(auth), routes.layer(no_turns)],
+            Limit::OwnLayer => [
+                routes.clone().layer(four.clone()).layer(auth),
+                routes.layer(four).layer(no_turns),
+            ],
+            Limit::DirectlyInside => [
+                routes.clone().layer((auth, four.clone())),
+                routes.layer((no_turns, four)),
+            ],
+        };
+        // Otherwise Axum would build the layers anew for each request, each with a limit of its own.
+        apps.map(|app| serve(app.with_state(())))
     };
     std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
     addresses

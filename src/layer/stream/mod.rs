@@ -67,19 +67,19 @@ impl StreamEnd {
         claims: IdentityClaims,
         cx: &mut Context<'_>,
     ) -> Option<Box<AssertUnwindSafe<Self>>> {
-        let mut end = Self {
-            framing: protocols::framing_of(headers)?,
-            login: Login::Good(Box::pin(claims.ended())),
+        let (framing, mut ended) = (protocols::framing_of(headers)?, Box::pin(claims.ended()));
+        // Rechecks begin now, since a client can put off the first read for as long as it likes.
+        if claims.rechecks().is_some() && ended.as_mut().poll(cx).is_ready() {
+            ended = Box::pin(claims.ended());
+        }
+        Some(Box::new(AssertUnwindSafe(Self {
             claims,
+            login: Login::Good(ended),
+            framing,
             progress: Progress::NotBegun,
             silent_since: None,
             timer: None,
-        };
-        // Rechecks begin now, since a client can put off the first read for as long as it likes.
-        if end.claims.rechecks().is_some() {
-            end.watch_login(cx);
-        }
-        Some(Box::new(AssertUnwindSafe(end)))
+        })))
     }
 
     /// A body that knows its length from the start is no stream, whatever its type says.

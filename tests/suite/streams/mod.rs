@@ -1,5 +1,8 @@
 //! Streams that end when their token does, and responses that must not.
 
+mod protocols;
+mod unchanged;
+
 use std::{convert::Infallible, pin::Pin, time::Duration};
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
@@ -274,7 +277,8 @@ async fn grpc_web_gets_its_status_in_the_body_in_either_form() {
         Duration::ZERO,
     )
     .await;
-    assert_eq!((STANDARD.decode(ended.0).unwrap(), ended.2), (expired, 1.0));
+    let whole = format!("????{}", STANDARD.encode(expired));
+    assert_eq!((ended.0, ended.2), (whole.into_bytes(), 100.0));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,0 +1,281 @@
+//! The cookie that the crate sets.
+
+use std::convert::Infallible;
+
+use http::{
+    Request, Response,
+    request::{Builder, Parts},
+};
+use serde_json::json;
+use tonic::transport::{self, server::TcpIncoming};
+use tower::{Layer as _, ServiceExt as _, service_fn};
+use tower_http::csrf::CsrfLayer;
+use tower_web3auth::{
+    AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, Web3AuthLayer,
+};
+
+use crate::{
+    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::WalletsServer, start},
+    support::{web::*, *},
+    wallets::EVM,
+};
+
+fn reading_it(layer: Web3AuthLayer) -> Web3AuthLayer {
+    layer.token_sources([LoginCookie::new().source(), TokenSource::authorization()])
+}
+
+fn with_cookie(request: Builder, token: &str) -> Builder {
+    request.header("cookie", format!("a=1; __Host-web3auth={token}"))
+}
+
+#[test]
+fn it_is_set_until_the_login_ends_and_is_hidden_from_scripts_and_logs() {
+    let (signer, cookie) = (Signer::new("k"), LoginCookie::new());
+    let attributes = "HttpOnly; Secure; SameSite=Lax; Path=/; Max-Age";
+    let token = signer.valid();
+    for (settings, seconds) in [
+        (offline(&signer), 3600),
+        (offline(&signer).max_token_age(10 * MINUTE), 540),
+    ] {
+        let value = cookie
+            .set(&at_once(&settings.build().unwrap(), &token).unwrap())
+            .unwrap();
+        assert_eq!(
+            value,
+            format!("__Host-web3auth={token}; {attributes}={seconds}")
+        );
+        assert!(value.is_sensitive());
+    }
+    assert_eq!(cookie.clear(), format!("__Host-web3auth=; {attributes}=0"));
+}
+
+#[test]
+fn a_token_that_a_browser_would_drop_is_refused() {
+    let signer = Signer::new("k");
+    let verifier = offline(&signer).build().unwrap();
+    let mut sizes = Vec::new();
+    for padding in 2840..2880 {
+        let token = signer.token(json!({ "pad": "p".repeat(padding) }));
+        let set = LoginCookie::new().set(&at_once(&verifier, &token).unwrap());
+        let size = "__Host-web3auth".len() + token.len();
+        assert_eq!(
+            code(&set),
+            if size > 4096 { "token_too_large" } else { "ok" }
+        );
+        set.inspect_err(|error| assert_says(error, "too large for a cookie"))
+            .ok();
+        sizes.push(size);
+    }
+    assert!(
+        sizes.contains(&4096) && sizes.last() > Some(&4097),
+        "{sizes:?}"
+    );
+}
+
+#[tokio::test]
+async fn it_is_read_only_when_no_other_source_has_a_token() {
+    let (layer, signer) = offline_layer();
+    let app = serve_mirror(reading_it(layer.clone())).await;
+    let [first, second] = ["first", "second"].map(|name| signer.token(json!({ "name": name })));
+    let stale = signer.token(json!({ "exp": 1 }));
+    for (request, name) in [
+        (with_cookie(get("/"), &first), "first"),
+        (with_cookie(bearer(&second), &first), "second"),
+        (with_cookie(bearer(&second), &stale), "second"),
+        (
+            with_cookie(with_cookie(bearer(&second), &stale), &first),
+            "second",
+        ),
+    ] {
+        let seen = app.send(request).await.json();
+        assert_eq!(seen["claims"]["name"], name);
+        assert!(!seen["debug"].as_str().unwrap().contains("eyJ"));
+    }
+    for (request, code) in [
+        (with_cookie(get("/"), &stale), "expired_token"),
+        (with_cookie(get("/"), ""), "missing_token"),
+        (with_cookie(bearer(&stale), &first), "expired_token"),
+        (
+            with_cookie(with_cookie(get("/"), &first), &second),
+            "ambiguous_token",
+        ),
+    ] {
+        assert_eq!(app.code(request).await, code);
+    }
+    let unlisted = serve_mirror(layer.clone()).await;
+    assert_eq!(
+        unlisted.code(with_cookie(get("/"), &first)).await,
+        "missing_token"
+    );
+    let removing = serve_mirror(reading_it(layer).remove_token()).await;
+    let seen = removing
+        .send(with_cookie(bearer(&second), &first))
+        .await
+        .json();
+    assert_eq!(seen["headers"]["cookie"], json!(["a=1"]));
+}
+
+#[tokio::test]
+async fn over_grpc_it_meets_the_same_rule_as_a_header() {
+    let (layer, signer) = offline_layer();
+    let nameless = AuthorizeLayer::new(async |claims: IdentityClaims, _: &Parts| {
+        claims.name().map_or(Ok(()), |_| Err(AuthError::revoked()))
+    });
+    let service = reading_it(layer).layer(nameless.layer(WalletsServer));
+    let server = start!(transport::Server::builder().add_service(service));
+    let call = async |changes| {
+        let request = raw_grpc(with_cookie(get("/"), &signer.token(changes)));
+        server.send_body(request, EMPTY_MESSAGE).await
+    };
+    let reply = call(json!({ "wallets": [{ "address": EVM }] })).await;
+    assert_says(&reply.body, EVM);
+    assert_eq!(reply.header("cache-control"), Some("private"));
+    assert_trailers_only(
+        &call(json!({ "name": "n" })).await,
+        "application/grpc",
+        "16",
+        "revoked_token",
+    );
+}
+
+#[tokio::test]
+async fn a_reply_to_it_is_private_unless_the_handler_has_spoken_to_shared_caches() {
+    let signer = Signer::new("k");
+    let token = signer.valid();
+    let cache_control = async |request: Builder, said: &'static [&'static str]| {
+        // Cold keys, so that the request waits, and then warm ones.
+        let layer = reading_it(
+            StubClient::serving(&[&signer])
+                .builder()
+                .build()
+                .unwrap()
+                .into(),
+        );
+        let service = layer
+            .bad_token_as_guest()
+            .layer(service_fn(async |_: Request<()>| {
+                let head = said.iter().fold(Response::builder(), |head, line| {
+                    head.header("cache-control", *line)
+                });
+                Ok::<_, Infallible>(head.body(()).unwrap())
+            }));
+        let (request, mut answers) = (request.body(()).unwrap(), Vec::new());
+        for _ in 0..2 {
+            let response = service.clone().oneshot(request.clone()).await.unwrap();
+            let lines = response.headers().get_all("cache-control").iter();
+            answers.push(
+                lines
+                    .map(|line| line.to_str().unwrap())
+                    .collect::<Vec<_>>()
+                    .join("|"),
+            );
+        }
+        assert_eq!(answers[0], answers[1]);
+        answers.remove(0)
+    };
+    for (said, expected) in [
+        (&[][..], "private"),
+        (&["max-age=60", "no-cache"], "private, max-age=60, no-cache"),
+        (
+            &[r#"private="set-cookie""#],
+            r#"private, private="set-cookie""#,
+        ),
+        (
+            &[r#"no-cache="a, public, b""#],
+            r#"private, no-cache="a, public, b""#,
+        ),
+        (&["max-age=60", "PUBLIC"], "max-age=60|PUBLIC"),
+        (&["max-age=1, private"], "max-age=1, private"),
+        (&["s-maxage=60"], "s-maxage=60"),
+        (&["no-store"], "no-store"),
+    ] {
+        assert_eq!(
+            cache_control(with_cookie(get("/"), &token), said).await,
+            expected
+        );
+    }
+    for request in [
+        with_cookie(bearer(&token), &token),
+        with_cookie(get("/"), "stale"),
+        get("/"),
+    ] {
+        assert_eq!(cache_control(request, &[]).await, "");
+    }
+}
+
+#[tokio::test]
+async fn it_is_not_read_on_a_websocket_handshake_from_another_origin() {
+    let (layer, signer) = offline_layer();
+    let (service, token) = (reading_it(layer).layer(service_fn(mirror)), signer.valid());
+    let status = async |request: Builder| {
+        let request = with_cookie(request, &token).body(()).unwrap();
+        service.clone().oneshot(request).await.unwrap().status()
+    };
+    for (headers, expected) in [
+        (&[][..], 200),
+        (&[("origin", "https://app.test")], 200),
+        (&[("origin", "http://APP.test")], 200),
+        (
+            &[
+                ("origin", "https://public.test"),
+                ("sec-fetch-site", "same-origin"),
+            ],
+            200,
+        ),
+        (
+            &[
+                ("origin", "https://app.test"),
+                ("sec-fetch-site", "cross-site"),
+            ],
+            401,
+        ),
+        (
+            &[
+                ("origin", "https://blog.app.test"),
+                ("sec-fetch-site", "same-site"),
+            ],
+            401,
+        ),
+        (&[("origin", "https://blog.app.test")], 401),
+        (&[("origin", "https://app.test:8443")], 401),
+        (&[("origin", "https://app.test.other.test")], 401),
+        (&[("origin", "null")], 401),
+    ] {
+        let with_headers = |request: Builder| {
+            headers
+                .iter()
+                .fold(request, |r, (name, value)| r.header(*name, *value))
+        };
+        let over_http1 = || {
+            with_headers(
+                get("/")
+                    .header("host", "app.test")
+                    .header("upgrade", "WebSocket"),
+            )
+        };
+        let over_http2 = with_headers(Request::connect("https://app.test/"));
+        assert_eq!(
+            [status(over_http1()).await, status(over_http2).await],
+            [expected; 2],
+            "{headers:?}"
+        );
+        assert_eq!(
+            status(over_http1().header("authorization", format!("Bearer {token}"))).await,
+            200
+        );
+        assert_eq!(
+            status(with_headers(get("/").header("host", "app.test"))).await,
+            200
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_csrf_layer_refuses_another_origins_post_and_passes_its_get() {
+    let (layer, signer) = offline_layer();
+    let app = serve(CsrfLayer::new().layer(reading_it(layer).layer(service_fn(mirror)))).await;
+    for (method, status) in [("POST", 403), ("GET", 200)] {
+        let request = with_cookie(get("/"), &signer.valid()).header("sec-fetch-site", "same-site");
+        assert_eq!(app.send(request.method(method)).await.status, status);
+    }
+}

@@ -1,0 +1,191 @@
+//! Each protocol's streams end between messages, with that protocol's own signal.
+
+use super::*;
+
+const CONNECT: &str = "application/connect+proto";
+const MULTIPART: &str = "multipart/mixed; boundary=graphql";
+
+async fn text_of(content_type: &str, chunks: &[(f64, &[u8])]) -> (String, f64) {
+    let (data, _, seconds) = outcome(of_type(content_type), script(chunks), Duration::ZERO).await;
+    (String::from_utf8(data).unwrap(), seconds)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trailers_only_reply_stays_one_frame_when_its_length_is_hidden() {
+    let (layer, signer) = offline_layer();
+    let not_found = tower::service_fn(async |_| {
+        let response = tonic::Status::not_found("").into_http::<tonic::body::Body>();
+        Ok::<_, Infallible>(response.map(|body| body.map_frame(|frame| frame)))
+    });
+    let app = serve(layer.end_streams_at_expiry().layer(not_found)).await;
+    let reply = app.send(grpc::raw_grpc(bearer(&signer.valid()))).await;
+    assert_eq!(
+        (reply.header("grpc-status"), reply.ended_with_headers),
+        (Some("5"), true)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_unary_reply_that_was_ready_in_time_is_delivered_however_late_it_is_read() {
+    for late in [2 * SECOND, HOUR] {
+        let frames = StreamBody::new(script(&[(0.01, MESSAGE), (0.0, b"")]));
+        let mut body = respond(of_type(GRPC), frames, LIFETIME - SECOND).await;
+        assert!(body.frame().now_or_never().is_none());
+        sleep(late).await;
+        let reply = body.collect().await.unwrap();
+        assert_eq!(reply.trailers().unwrap()["grpc-status"], "0");
+        assert_eq!(reply.to_bytes(), MESSAGE);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_has_only_its_trailers_left_keeps_them() {
+    let frames = script(&[(0.0, &MESSAGE.repeat(3)), (0.0, b"")]);
+    let mut body = respond(of_type(GRPC), StreamBody::new(frames), Duration::ZERO).await;
+    body.frame().await.unwrap().unwrap();
+    sleep(2 * LIFETIME).await;
+    assert_eq!(
+        body.collect().await.unwrap().trailers().unwrap()["grpc-status"],
+        "0"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connect_stream_gets_one_end_of_stream_message() {
+    let end = |json: &str| format!("\x02\0\0\0{}{json}", char::from(json.len() as u8));
+    let two = String::from_utf8(MESSAGE.repeat(2)).unwrap();
+    let expired = end(
+        r#"{"error":{"code":"unauthenticated","message":"expired_token: the token has expired"}}"#,
+    );
+    for content_type in [CONNECT, "Application/Connect+json; charset=utf-8"] {
+        let ended = text_of(content_type, &[(1.0, two.as_bytes()), (200.0, MESSAGE)]).await;
+        assert_eq!(ended, (format!("{two}{expired}"), 100.0));
+    }
+    let own = format!("{two}{}", end("{}"));
+    assert_eq!(
+        text_of(CONNECT, &[(1.0, own.as_bytes()), (200.0, MESSAGE)]).await,
+        (own.clone(), 100.0)
+    );
+    let (before, after) = own.as_bytes().split_at(10);
+    let twice = [after, end("{}").as_bytes()].concat();
+    assert_eq!(
+        text_of(CONNECT, &[(1.0, before), (200.0, &twice)]).await,
+        (own, 201.0)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_event_that_has_begun_is_finished_with_any_line_break() {
+    for line_break in ["\n", "\r\n", "\r"] {
+        let event = "id: 1\n: note\ndata: a\n\n".replace('\n', line_break);
+        let three = event.repeat(3);
+        for cut in event.len() + 1..2 * event.len() - line_break.len() + 1 {
+            let (before, after) = three.as_bytes().split_at(cut);
+            let ended = text_of(EVENTS, &[(1.0, before), (200.0, after)]).await;
+            assert_eq!(ended, (event.repeat(2), 201.0), "{cut}");
+        }
+    }
+    assert_eq!(
+        text_of(EVENTS, &[(1.0, b": alive\n"), (200.0, b"\n")])
+            .await
+            .1,
+        100.0
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_never_finishes_is_cut_off_after_five_minutes() {
+    let part = b"--graphql\r\n\r\n{";
+    for (content_type, start) in [
+        (EVENTS, &b"data: "[..]),
+        (GRPC, b"\0\x7f\0\0\0"),
+        (MULTIPART, part),
+    ] {
+        let silent = outcome(
+            of_type(content_type),
+            script(&[(1.0, start), (9999.0, b"x")]),
+            Duration::ZERO,
+        );
+        assert_eq!(silent.await, (start.to_vec(), None, 400.0));
+        let dribbling = [&[(0.0, start)][..], &[(50.0, &b"x"[..]); 20]].concat();
+        let ended = outcome(of_type(content_type), script(&dribbling), Duration::ZERO).await;
+        assert_eq!(ended, ([start, b"xxxxxxx"].concat(), None, 400.0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_multipart_stream_is_closed_after_a_whole_part_wherever_its_server_pauses() {
+    let part = "\r\ncontent-type: application/json\r\n\r\n{\"a\":\"--graphql\"}";
+    let two = format!("--graphql{part}\r\n--graphql{part}");
+    let (closed, rest) = (
+        format!("{two}\r\n--graphql--\r\n"),
+        format!("\r\n--graphql{part}\r\n"),
+    );
+    let endless = format!("{two}{rest}");
+    for content_type in [
+        MULTIPART,
+        r#"Multipart/Mixed;subscriptionSpec="1.0"; Boundary="graphql""#,
+    ] {
+        for cut in two.len() - part.len() + 3..=two.len() + "\r\n--graphql".len() {
+            let (before, after) = endless.as_bytes().split_at(cut);
+            let ended = text_of(content_type, &[(1.0, before), (200.0, after)]).await;
+            let seconds = if cut < two.len() { 201.0 } else { 100.0 };
+            assert_eq!(ended, (closed.clone(), seconds), "{cut}");
+        }
+    }
+    for (sent, farewell) in [
+        (format!("{two}\r\n--graphql\r\n"), "\r\n--graphql--\r\n"),
+        ("a preamble".to_owned(), "\r\n--graphql--\r\n"),
+        (closed.clone(), ""),
+        (closed.trim_end().to_owned(), ""),
+    ] {
+        let ended = text_of(MULTIPART, &[(1.0, sent.as_bytes()), (200.0, b"more")]).await;
+        assert_eq!(ended, (format!("{sent}{farewell}"), 100.0));
+    }
+    let (before, after) = closed.as_bytes().split_at(two.len() - 1);
+    assert_eq!(
+        text_of(MULTIPART, &[(1.0, before), (200.0, after)]).await.0,
+        closed
+    );
+    assert_eq!(
+        text_of(MULTIPART, &[(200.0, b"--")]).await,
+        ("--graphql--\r\n".into(), 100.0)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn grpc_web_text_that_is_not_padded_between_messages_ends_on_a_whole_group() {
+    for length in 0..6 {
+        let message = [&[0, 0, 0, 0, length][..], &vec![0xff; length.into()]].concat();
+        let text = STANDARD.encode(message.repeat(5));
+        for cut in (message.len() * 4).div_ceil(3) + 1..=(message.len() * 8).div_ceil(3) {
+            let (before, after) = text.as_bytes().split_at(cut);
+            let (sent, _) = text_of(
+                "application/grpc-web-text",
+                &[(1.0, before), (200.0, after)],
+            )
+            .await;
+            let groups = sent.as_bytes().chunks(4);
+            let bytes: Vec<u8> = groups
+                .flat_map(|group| STANDARD.decode(group).unwrap())
+                .collect();
+            let status = bytes.strip_prefix(&message.repeat(2)[..]).unwrap();
+            assert_eq!(status[..5], [0x80, 0, 0, 0, status.len() as u8 - 5]);
+            assert!(status[5..].starts_with(b"grpc-status:16\r\n"));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_whose_messages_cannot_be_told_apart_is_cut_at_once() {
+    for head in [
+        of_type(EVENTS).header("content-encoding", "br"),
+        of_type("multipart/mixed"),
+    ] {
+        let frames = script(&[(1.0, b"data"), (99.5, b"more")]);
+        assert_eq!(
+            outcome(head, frames, Duration::ZERO).await,
+            (b"data".to_vec(), None, 100.0)
+        );
+    }
+}
