@@ -7,10 +7,14 @@ use tower_web3auth::{Verifier, VerifierBuilder, testing::LocalIssuer};
 
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
-/// With `WEB3AUTH_CLIENT_ID`, a verifier for the real issuers. Without, one for a local issuer.
+/// With `WEB3AUTH_CLIENT_ID`, a verifier for the real issuers. Without, and only in a debug build,
+/// one for a local issuer.
 pub fn verifier() -> Result<(Verifier, Option<LocalIssuer>), BoxError> {
     // Another setting without a client id is a mistake to report, not a wish for the demo.
-    if env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"WEB3AUTH_")) {
+    let has_settings =
+        env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"WEB3AUTH_"));
+    // A deployment that has lost its settings must stop, and not print tokens that it accepts.
+    if has_settings || !cfg!(debug_assertions) {
         return Ok((VerifierBuilder::from_env()?.build()?, None));
     }
     println!("This is a demo: it trusts a local issuer's throwaway keys, and no real login.");
@@ -20,7 +24,6 @@ pub fn verifier() -> Result<(Verifier, Option<LocalIssuer>), BoxError> {
 }
 
 /// Listens on 127.0.0.1, at `PORT` or 3000.
-#[allow(dead_code, reason = "the inspect example serves nothing")]
 pub async fn listen() -> Result<TcpListener, BoxError> {
     let port: u16 = match env::var("PORT") {
         Ok(port) => port.trim().parse().map_err(|_| "PORT is not a port")?,

@@ -39,20 +39,3 @@ test("tonic's curl lines work", async (t) => {
   assert.match(accepted, /grpc-status: 0/);
   assert.match(await pasteNext(example), /grpc-status: 16/);
 });
-
-test("inspect accepts its valid sample, however it was copied", async (t) => {
-  const example = run(t, "inspect");
-  const token = await example.line(/^valid: (.*)/);
-  example.stdin.end(`'Authorization: Bearer ${token.slice(0, 80)}\r\n${token.slice(80)}'\r\n`);
-  await example.line(/^Accepted$/);
-  assert.deepEqual(await example.exited, [0, null]);
-});
-
-test("inspect says why a token is refused, and what to change", async (t) => {
-  const key = await newKey();
-  const example = run(t, "inspect", { env: key.env });
-  example.stdin.end(await key.mint({ aud: "another" }));
-  assert.match(await example.line(/^Why: .*/), /found audience "another", expected "interop-client-id"/);
-  assert.match(await example.line(/^What to change: .*/), /WEB3AUTH_CLIENT_ID/);
-  assert.deepEqual(await example.exited, [1, null]);
-});

@@ -1,0 +1,74 @@
+//! Reads the text that holds a token, however it was saved.
+
+use std::{
+    fs::File,
+    io::{self, BufRead as _, IsTerminal as _, Read as _, Write as _},
+    path::Path,
+};
+
+use super::find::TOKEN_START;
+use crate::Failure;
+
+/// Well above the largest token, so that an oversized one is still reported as such.
+const MAX_BYTES: u64 = 256 * 1024;
+
+pub enum Input {
+    File(File),
+    /// The caller asked for it with `-`.
+    Stdin,
+    StdinIfPiped,
+}
+
+pub fn open(file: Option<&Path>) -> Result<Input, Failure> {
+    match file {
+        None => Ok(Input::StdinIfPiped),
+        Some(path) if path == Path::new("-") => Ok(Input::Stdin),
+        Some(path) => File::open(path).map(Input::File).map_err(|error| {
+            if !path.to_string_lossy().contains(TOKEN_START) {
+                return unreadable(error);
+            }
+            let advice = "FILE looks like a token; save it in a file, or pipe it in, \
+                          so that it stays out of your shell's history";
+            Failure::WrongCall(advice.into())
+        }),
+    }
+}
+
+impl Input {
+    /// `None` if no file was named, and nothing is piped in.
+    pub fn read(self) -> Result<Option<String>, Failure> {
+        let mut stdin = io::stdin().lock().take(MAX_BYTES);
+        let mut bytes = Vec::new();
+        let count = match (&self, io::stdin().is_terminal()) {
+            (Self::File(file), _) => file.take(MAX_BYTES).read_to_end(&mut bytes),
+            (_, false) => stdin.read_to_end(&mut bytes),
+            (Self::StdinIfPiped, true) => Ok(0),
+            (Self::Stdin, true) => {
+                let _ = writeln!(io::stderr(), "Paste a token and press Enter:");
+                stdin.read_until(b'\n', &mut bytes)
+            }
+        };
+        let is_given = count.map_err(unreadable)? > 0 || !matches!(self, Self::StdinIfPiped);
+        Ok(is_given.then(|| decode(&bytes)))
+    }
+}
+
+/// Leaves out the file's name, which may be part of a token.
+fn unreadable(error: io::Error) -> Failure {
+    Failure::WrongCall(format!("cannot read the token's file: {error}"))
+}
+
+/// With or without a byte-order mark, UTF-16 shows in the zero beside each ASCII character.
+fn decode(bytes: &[u8]) -> String {
+    let (pairs, _) = bytes.as_chunks::<2>();
+    let mostly_zero = |side: usize| {
+        let zeros = pairs.iter().filter(|pair| pair[side] == 0);
+        zeros.count() > pairs.len() / 2
+    };
+    let unit = match (mostly_zero(0), mostly_zero(1)) {
+        (false, false) => return String::from_utf8_lossy(bytes).into_owned(),
+        (true, false) => u16::from_be_bytes,
+        (_, true) => u16::from_le_bytes,
+    };
+    String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit)))
+}

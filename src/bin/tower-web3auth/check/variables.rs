@@ -1,0 +1,37 @@
+//! Finds variables that look like settings and are none.
+
+use std::env;
+
+use super::report::{Report, quoted};
+
+/// What `VerifierBuilder::from_env` reads. A test keeps the two the same.
+pub const VARIABLES: [&str; 10] = [
+    "WEB3AUTH_CLIENT_ID",
+    "WEB3AUTH_ISSUERS",
+    "WEB3AUTH_SOCIAL_JWKS_URL",
+    "WEB3AUTH_EXTERNAL_JWKS_URL",
+    "WEB3AUTH_UNIFIED_JWKS_URL",
+    "WEB3AUTH_VERIFICATION_KEY",
+    "WEB3AUTH_WALLET_LOGIN_HOSTS",
+    "WEB3AUTH_ALLOW_THRESHOLD_KEYS",
+    "WEB3AUTH_MAX_TOKEN_AGE",
+    "WEB3AUTH_CACHE_BYTES",
+];
+
+/// Gives no values, since one may be the project's client secret.
+pub fn name_unread(report: &Report) {
+    for (name, _) in env::vars_os() {
+        let name = name.to_string_lossy();
+        let capitals = name.to_ascii_uppercase();
+        // A file of variables may have left a space or its byte-order mark before the name.
+        let bare = capitals.trim_start_matches([' ', '\t', '\u{feff}']);
+        // Windows ignores the case of a name.
+        let looked_up: &str = if cfg!(windows) { &capitals } else { &name };
+        if bare.starts_with("WEB3AUTH_") && !VARIABLES.contains(&looked_up) {
+            report.line(format!(
+                "Warning: tower-web3auth does not read {}. `check --help` lists what it reads.",
+                quoted(&name)
+            ));
+        }
+    }
+}

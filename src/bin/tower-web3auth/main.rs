@@ -1,0 +1,48 @@
+//! The `tower-web3auth` command. It uses only the library's public API, and no server runs any of it.
+
+#![forbid(unsafe_code)]
+
+mod arguments;
+mod check;
+mod issuer;
+
+use std::{
+    io::{self, Write as _},
+    process::ExitCode,
+};
+
+use arguments::Call;
+
+/// Why the command does not exit with 0.
+enum Failure {
+    /// The report has said what is wrong.
+    Reported,
+    System(String),
+    WrongCall(String),
+}
+
+fn main() -> ExitCode {
+    let (status, message) = match run() {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Reported) => return ExitCode::FAILURE,
+        Err(Failure::System(message)) => (1, message),
+        Err(Failure::WrongCall(message)) => (2, message),
+    };
+    let _ = writeln!(io::stderr(), "error: {message}");
+    ExitCode::from(status)
+}
+
+fn run() -> Result<(), Failure> {
+    let call = arguments::parse()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| Failure::System(format!("cannot start: {error}")))?;
+    let outcome = match call {
+        Call::Issuer { port } => runtime.block_on(issuer::run(port)),
+        Call::Check { file, shape } => runtime.block_on(check::run(file.as_deref(), shape)),
+    };
+    // Dropping it would wait for a name lookup that has hung.
+    runtime.shutdown_background();
+    outcome
+}

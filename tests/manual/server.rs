@@ -1,0 +1,34 @@
+//! The server that the manual's front end and mirror are tried against. It is no example.
+
+use std::sync::{Arc, Mutex};
+
+use axum::{
+    Router,
+    http::request::Parts,
+    routing::{get, post},
+};
+use tower_web3auth::{AuthError, AuthorizeLayer, EvmAddress, IdentityClaims, Owned, Web3AuthLayer};
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let logged_out = Arc::new(Mutex::new(Vec::new()));
+    let accounts = Arc::clone(&logged_out);
+    let members = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
+        let is_revoked = accounts.lock().unwrap().contains(&claims.account());
+        (!is_revoked).then_some(()).ok_or_else(AuthError::revoked)
+    });
+    let log_out =
+        async move |claims: IdentityClaims| logged_out.lock().unwrap().push(claims.account());
+    let orders = async |wallet: Owned<EvmAddress>| format!("the orders of {}", wallet.address());
+    let echo =
+        async |head: Parts, body: String| format!("{:?} {body}", head.headers.get("content-type"));
+    let app = Router::new()
+        .route("/wallets/{address}/orders", get(orders))
+        .route("/echo", post(echo))
+        .route("/logout", post(log_out))
+        .layer(members)
+        .layer(Web3AuthLayer::from_env()?);
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+    println!("http://{}", listener.local_addr()?);
+    Ok(axum::serve(listener, app).await?)
+}
