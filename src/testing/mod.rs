@@ -19,6 +19,23 @@
 //! assert_eq!(error.code(), "expired_token");
 //! # Ok(()) }
 //! ```
+//!
+//! | To get | Call |
+//! |---|---|
+//! | a social login in SDK v11 | [`LocalIssuer::token`] with [`Issuer::Unified`] |
+//! | an external or a linked wallet | [`TestToken::external_wallet`], [`TestToken::linked_wallet`] |
+//! | claims for a unit test, with no runtime | [`TestToken::claims`] |
+//! | other claims | [`TestToken::claim`], [`TestToken::without_claim`] |
+//! | a login that comes after a logout | `.claim("iat", now + 2)`, in Unix seconds |
+//! | a verifier with your settings | [`LocalIssuer::builder`] |
+//! | a key rotation | [`LocalIssuer::rotate_keys`], [`LocalIssuer::withdraw_old_keys`] |
+//! | values for `from_env`, to test a whole binary | [`LocalIssuer::client_id`], and [`LocalIssuer::jwks_url`] for each `WEB3AUTH_*_JWKS_URL` |
+//!
+//! Under Tokio's paused clock a loopback fetch may time out at once, so there use
+//! `issuer.builder().verification_key(issuer.verification_key())`.
+//!
+//! Keep the local issuer out of your release build. To try a server by hand, or from a front end,
+//! run `tower-web3auth issuer`, which the `cli` feature builds.
 
 mod keyring;
 mod server;
