@@ -20,7 +20,8 @@
 //! # Ok::<(), tower_web3auth::ConfigError>(())
 //! ```
 //!
-//! For accounts, roles and logout, put an [`AuthorizeLayer`] inside the layer.
+//! For accounts, roles, bans and logout, put an [`AuthorizeLayer`] inside the layer. For pages that
+//! cannot send a header, use [`LoginCookie`].
 //!
 //! [`Verifier`] does the checking, and works without the layer too. [`VerifierBuilder`] holds its
 //! settings. Without Axum or Tonic, read `request.extensions().get::<IdentityClaims>()`.
@@ -37,6 +38,11 @@
 //! | `alloy` | | for `alloy-primitives` 1, conversions between its `Address` and `EvmAddress` |
 //! | `metrics` | | counters for `metrics` 0.25 |
 //! | `testing` | | a local issuer for your own tests |
+//! | `cli` | | the `tower-web3auth` command, for `cargo install` |
+//!
+//! Each feature keeps meaning that version of its library. With neither `aws-lc-rs` nor `ring`,
+//! building a verifier gives a [`ConfigError`]. The crate installs no process default in `rustls`,
+//! and enables no provider in `jsonwebtoken`.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs, unreachable_pub)]

@@ -60,7 +60,7 @@ impl Web3AuthLayer {
         VerifierBuilder::from_env()?.build().map(Self::from)
     }
 
-    /// Lets a request with no token through, without claims. A bad token is still refused.
+    /// Lets a request with no token through as a guest, without claims. A bad token is still refused.
     ///
     /// An Axum handler takes `Option<IdentityClaims>`. No [`policy`](Self::policy) runs for a
     /// request without claims.
@@ -72,7 +72,8 @@ impl Web3AuthLayer {
     /// with a cookie, since a page cannot drop a stale one that is `HttpOnly`.
     ///
     /// A handler or rule that needs claims then refuses with the token's own error, such as
-    /// `expired_token`. A policy's refusal stays a refusal, and so does `keys_unavailable`.
+    /// `expired_token`. A policy's refusal stays a refusal, and so does `keys_unavailable`. To keep
+    /// banned users off such a page, give it an [optional rule](crate::AuthorizeLayer::optional).
     pub fn bad_token_as_guest(self) -> Self {
         self.with(|gate| gate.guests = Guests::WithBadToken)
     }
@@ -175,7 +176,7 @@ impl Web3AuthLayer {
     /// with no `Authorization`, `Upgrade` or body. Only the status and headers of its response are
     /// sent. Keep this layer outside any that wraps request bodies, which can hide an empty one.
     ///
-    /// **Anyone can send one.** Unless a CORS layer answers it first, it runs any handler that
+    /// **Anyone can send one.** Unless a CORS layer answers it before any rule, it runs any handler that
     /// ignores the method and takes no claims, such as a proxy, a fallback or a gRPC stream.
     pub fn allow_preflight(self) -> AllowPreflightLayer {
         AllowPreflightLayer(self)

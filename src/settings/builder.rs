@@ -152,8 +152,8 @@ impl VerifierBuilder {
     ///
     /// The key is tried on [`Issuer::Social`] and [`Issuer::Unified`] tokens, whatever their `kid`,
     /// but **the dashboard's key is known to sign only the first kind**, so do not use it with SDK
-    /// v11. Nothing is fetched, so other issuers are not trusted, the settings for fetching are
-    /// unused, and a rotation needs a new verifier.
+    /// v11. Nothing is fetched, so no runtime is needed, other issuers and wallet logins cannot be
+    /// trusted, the settings for fetching are unused, and a rotation needs a new verifier.
     ///
     /// The text may be PEM, base64, hex, a JWK or a JWKS. It may be quoted, escaped, percent-encoded
     /// or put into base64 once more.
@@ -227,7 +227,8 @@ impl VerifierBuilder {
         self
     }
 
-    /// How long keys serve after the last good fetch: 24 hours by default.
+    /// How long keys serve after the last good fetch: 24 hours by default. If you set both, it may not
+    /// be shorter than [`refresh_interval`](Self::refresh_interval).
     pub fn max_stale(mut self, age: Duration) -> Self {
         self.max_stale = Some(age);
         self
