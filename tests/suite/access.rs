@@ -234,6 +234,22 @@ async fn a_rules_refusal_passes_through_the_outer_layers_hook() {
     assert_trailers_only(&call, "application/grpc", "16", "missing_token");
 }
 
+#[tokio::test]
+async fn the_hook_sees_the_claims_of_a_caller_whom_a_rule_refused() {
+    let (layer, signer) = offline_layer();
+    let layer = layer.on_refusal(|_, request| {
+        Response::new(format!(
+            "{:?}",
+            request.extensions.get().map(IdentityClaims::issuer)
+        ))
+    });
+    let apps = Apps::new(layer, &Database::default()).await;
+    assert_eq!(
+        apps.http.send(bearer(&signer.valid())).await.body,
+        "Some(Social)"
+    );
+}
+
 #[test]
 fn the_cause_of_an_outage_is_the_source_and_is_not_printed() {
     let error = AuthError::unavailable(io::Error::other("secret"));

@@ -26,6 +26,10 @@ const ORDER: [&str; 18] = [
 
 /// `rank` is the place in `ORDER` of the module that `path` belongs to.
 fn check(path: &Path, rank: usize, checked: &mut usize) {
+    // The command is a crate of its own, which sees only the public API.
+    if path.ends_with("src/bin") {
+        return;
+    }
     if path.is_dir() {
         for entry in fs::read_dir(path).unwrap() {
             let path = entry.unwrap().path();

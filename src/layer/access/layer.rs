@@ -3,7 +3,7 @@ use std::{fmt, time::Duration};
 use http::request::Parts;
 
 use super::{
-    recheck::Checkpoint,
+    checkpoint::Enrolment,
     rule::{self, Rule, SharedRule},
 };
 use crate::{
@@ -125,7 +125,10 @@ impl AuthorizeLayer {
     /// - A request has one series of rechecks, at the shortest period among its rules. It runs in a
     ///   Tokio task, so a client that stops reading does not stall it.
     ///
-    /// A period under a millisecond counts as one.
+    /// Build each rule once, and let it capture no claims: those would keep their request in memory
+    /// for good. Wait on claims from inside the last rule. If only earlier ones are left, an inner rule
+    /// is rechecked without the extensions that middleware added between the two. A period under a
+    /// millisecond counts as one.
     pub fn recheck_every(mut self, period: Duration) -> Self {
         self.period = Some(period.clamp(SHORTEST_PERIOD, LONGEST_PERIOD));
         self
@@ -150,37 +153,45 @@ impl AuthorizeLayer {
     /// }
     /// ```
     ///
+    /// A head keeps the values of the rules that it has passed, so give each new token a fresh copy of
+    /// the handshake's. A rule that a head passes twice is rechecked as it saw the head first.
+    ///
     /// # Errors
     ///
     /// The layer's refusal, even if it is [`optional`](Self::optional). A caller whom the rule
     /// refuses is left without claims.
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
-        let claims = required_claims_in(&head.extensions);
-        let checked = async { self.check(claims?, head).await }.await;
-        checked
-            .and_then(|_| required_claims_in(&head.extensions))
-            .inspect_err(telemetry::refused)
+        let claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
+        if let Err(error) = self.check(claims, head).await {
+            telemetry::refused(&error);
+            if !error.is_servers_fault() {
+                make_guest(&mut head.extensions, error.clone());
+            }
+            return Err(error);
+        }
+        required_claims_in(&head.extensions)
     }
 
     pub(super) async fn decide(self, mut head: Parts) -> Admission {
-        let checked = match required_claims_in(&head.extensions) {
-            Ok(claims) => self.check(claims, &mut head).await.inspect_err(|error| {
-                if self.takes_for_a_guest(error) {
-                    telemetry::anonymous(error);
+        let mut duties = ResponseDuties::default();
+        let refused = match required_claims_in(&head.extensions) {
+            Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
+            Ok(claims) => match self.check(claims, &mut head).await {
+                Ok(rechecked) => {
+                    duties.end_stream_with = rechecked.map(Box::new);
+                    None
                 }
-            }),
-            Err(error) => Err(error),
+                Err(error) if self.takes_for_a_guest(&error) => {
+                    telemetry::anonymous(&error);
+                    make_guest(&mut head.extensions, error);
+                    None
+                }
+                Err(error) => Some(error),
+            },
         };
-        match checked {
-            Ok(rechecked) => {
-                let duties = ResponseDuties {
-                    end_stream_with: rechecked.map(Box::new),
-                    mark_private: false,
-                };
-                Ok((head, duties))
-            }
-            Err(error) if self.takes_for_a_guest(&error) => Ok((head, ResponseDuties::default())),
-            Err(error) => Err(refusal::respond(
+        match refused {
+            None => Ok((head, duties)),
+            Some(error) => Err(refusal::respond(
                 error,
                 &head,
                 head.extensions.get::<RefusalHook>(),
@@ -194,21 +205,16 @@ impl AuthorizeLayer {
         claims: IdentityClaims,
         head: &mut Parts,
     ) -> Result<Option<IdentityClaims>, AuthError> {
-        let checkpoint = Checkpoint::new(&claims, head, self.period);
-        let rechecked = checkpoint
-            .clone()
-            .map(|checkpoint| claims.clone().with_rechecks(Some(checkpoint)));
-        if let Err(error) = (self.rule)(rechecked.clone().unwrap_or(claims), head, None).await {
-            if !error.is_servers_fault() {
-                make_guest(&mut head.extensions, error.clone());
-            }
-            return Err(error);
-        }
-        if let (Some(checkpoint), Some(claims)) = (checkpoint, &rechecked) {
-            checkpoint.add_to_series(&self.rule, self.period);
-            head.extensions.insert(claims.clone());
-        }
-        Ok(rechecked)
+        // Boxed, so that a rule that is not rechecked does not pay for its room.
+        let Some(enrolment) = Enrolment::new(&self.rule, self.period, &claims, head).map(Box::new)
+        else {
+            return (self.rule)(claims, head, None).await.map(|()| None);
+        };
+        let claims = enrolment.attach_to(claims);
+        (self.rule)(claims.clone(), head, None).await?;
+        enrolment.complete(self.period);
+        head.extensions.insert(claims.clone());
+        Ok(Some(claims))
     }
 
     fn takes_for_a_guest(&self, error: &AuthError) -> bool {

@@ -1,5 +1,6 @@
 //! Access rules: what a verified caller may do.
 
+mod checkpoint;
 mod layer;
 mod recheck;
 mod rule;

@@ -40,7 +40,8 @@ const MAX_COOKIE_BYTES: usize = 4096;
 /// - A response to a request that it let in gains `Cache-Control: private`, unless the handler has
 ///   said `public`, `private`, `s-maxage` or `no-store`.
 /// - It is not read on a WebSocket handshake from another origin. That is told by `Sec-Fetch-Site`,
-///   or else by comparing `Origin` with `Host`, so a proxy must pass `Host` on.
+///   or else by comparing `Origin` with `Host`, so a proxy must pass `Host` on. Like
+///   `CsrfLayer`, that comparison ignores the scheme, so serve with HSTS.
 ///
 /// **Browsers send it with other requests from a neighbouring origin too.** So add `tower-http`'s
 /// `CsrfLayer`, and change nothing on a `GET`, which that layer always passes.

@@ -137,6 +137,16 @@ async fn rechecks_run_only_while_something_waits_and_catch_up_when_it_does() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_check_that_hangs_is_not_tried_again_once_nobody_waits() {
+    let db = Database::default();
+    let claims = admitted(&[db.rechecking()]).await;
+    db.set(Row::Slow(HOUR));
+    timeout(PERIOD + SLACK, claims.ended()).await.unwrap_err();
+    sleep(5 * PERIOD).await;
+    assert_eq!((db.queries().len(), tasks()), (2, 0));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_busy_socket_that_waits_anew_for_each_message_cannot_outrun_a_recheck() {
     let db = Database::default();
     let (claims, start) = (admitted(&[db.rechecking()]).await, Instant::now());

@@ -105,14 +105,74 @@ async fn rechecks_stay_with_their_token_when_a_head_is_admitted_again() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_rule_that_runs_for_each_message_does_not_multiply_the_rechecks() {
-    let ((auth, token), db, mut head) = (login(), Database::default(), handshake());
-    let members = db.rechecking();
-    auth.admit(&token, &mut head).await.unwrap();
-    tokio::spawn(members.admit(&mut head).await.unwrap().ended());
-    for _message in 0..100 {
-        members.admit(&mut head.clone()).await.unwrap();
+async fn rules_that_run_for_each_message_do_not_multiply_the_rechecks() {
+    for copies_the_head in [false, true] {
+        let ((auth, token), mut head) = (login(), handshake());
+        let [outer, inner] = [(); 2].map(|()| Database::default());
+        let rules = [outer.rechecking(), inner.members()];
+        auth.admit(&token, &mut head).await.unwrap();
+        tokio::spawn(rules[0].admit(&mut head).await.unwrap().ended());
+        for _message in 0..100 {
+            let mut copy = head.clone();
+            let head = if copies_the_head {
+                &mut copy
+            } else {
+                &mut head
+            };
+            auth.admit(&token, head).await.unwrap();
+            for rule in &rules {
+                rule.admit(head).await.unwrap();
+            }
+        }
+        sleep(PERIOD + SECOND / 100).await;
+        assert_eq!(
+            [outer.queries().len(), inner.queries().len()],
+            [101 + 1, 100 + 1]
+        );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_is_rechecked_for_each_copy_of_the_head_that_is_in_use_with_its_own_path() {
+    let ((auth, token), db, mut head) = (login(), Database::default(), handshake());
+    let seen = Arc::new(Mutex::new(Vec::new()));
+    let log = Arc::clone(&seen);
+    let rooms = AuthorizeLayer::new(async move |_: IdentityClaims, head: &Parts| {
+        log.lock().unwrap().push(head.uri.to_string());
+        Ok::<_, AuthError>(())
+    });
+    auth.admit(&token, &mut head).await.unwrap();
+    tokio::spawn(db.rechecking().admit(&mut head).await.unwrap().ended());
+    let mut in_use = Vec::new();
+    for path in ["/a", "/b"] {
+        let mut copy = head.clone();
+        copy.uri = path.parse().unwrap();
+        in_use.push(rooms.admit(&mut copy).await.unwrap());
+    }
+    drop(in_use.pop());
     sleep(PERIOD + SECOND / 100).await;
-    assert_eq!(db.queries().len(), 101 + 2);
+    assert_eq!(*seen.lock().unwrap(), ["/a", "/b", "/a", "/b"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_rule_with_a_shorter_period_wakes_the_series() {
+    let ((auth, token), db, mut head) = (login(), Database::default(), handshake());
+    auth.admit(&token, &mut head).await.unwrap();
+    let ended = tokio::spawn(
+        db.members()
+            .recheck_every(HOUR)
+            .admit(&mut head)
+            .await
+            .unwrap()
+            .ended(),
+    );
+    sleep(SECOND).await;
+    admins()
+        .recheck_every(SECOND)
+        .admit(&mut head)
+        .await
+        .unwrap();
+    db.set(Row::Member);
+    let ended = tokio::time::timeout(2 * SECOND, ended).await.unwrap();
+    assert_eq!(ended.unwrap().code(), "forbidden");
 }

@@ -89,18 +89,25 @@ async fn each_protocol_ends_with_the_status_of_what_ended_the_login() {
 
 #[tokio::test(start_paused = true)]
 async fn an_ordinary_request_is_checked_once_however_long_it_takes() {
-    let ((auth, token), db) = (login(), Database::default());
-    let slow = async || {
-        sleep(5 * PERIOD).await;
-        Body::from_stream(stream::once(sleep(5 * PERIOD)).map(|()| Ok::<_, Infallible>("done")))
-    };
-    let app = Router::new()
-        .route("/", routing::get(slow))
-        .layer(db.rechecking())
-        .layer(auth);
-    let body = open(&app, &token, "/").await.into_body();
-    assert_eq!(body.collect().await.unwrap().to_bytes(), "done");
-    assert_eq!((db.queries().len(), tasks()), (1, 0));
+    for (content_type, body_time) in [
+        ("application/zip", 5 * PERIOD),
+        ("application/grpc", SECOND),
+    ] {
+        let ((auth, token), db) = (login(), Database::default());
+        let slow = async move || {
+            sleep(5 * PERIOD).await;
+            let body = stream::once(sleep(body_time)).map(|()| Ok::<_, Infallible>("\0\0\0\0\0"));
+            ([("content-type", content_type)], Body::from_stream(body))
+        };
+        let app = Router::new()
+            .route("/", routing::get(slow))
+            .layer(db.rechecking())
+            .layer(auth);
+        let body = open(&app, &token, "/").await.into_body();
+        assert_eq!(body.collect().await.unwrap().to_bytes().len(), 5);
+        sleep(PERIOD).await;
+        assert_eq!((db.queries().len(), tasks()), (1, 0));
+    }
 }
 
 #[tokio::test(start_paused = true)]
