@@ -3,7 +3,7 @@
 //! Skipping a value takes no recursion, so nesting costs no stack, and one unreadable member
 //! cannot spoil its neighbours.
 
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, ops::Range};
 
 use serde::de::{Deserializer as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -13,24 +13,16 @@ pub(crate) fn members<'a, const N: usize>(
     object: &'a str,
     names: [&str; N],
 ) -> Option<[Member<'a>; N]> {
-    members_and_rest(object, names, |_, _| {})
-}
-
-/// As [`members`], and shows `rest` the name and JSON text of every other member.
-pub(crate) fn members_and_rest<'a, const N: usize>(
-    object: &'a str,
-    names: [&str; N],
-    mut rest: impl FnMut(&str, &'a str),
-) -> Option<[Member<'a>; N]> {
     let mut members = [Member::default(); N];
-    let sort = |name: &str, json| match names.iter().position(|wanted| *wanted == name) {
-        Some(index) => {
+    let keep_if_named = |name: &str, json| {
+        if let Some(index) = names.iter().position(|wanted| *wanted == name) {
             members[index].repeated = members[index].json.replace(json).is_some();
         }
-        None => rest(name, json),
     };
     let mut deserializer = serde_json::Deserializer::from_str(object);
-    deserializer.deserialize_map(EachMember(sort)).ok()?;
+    deserializer
+        .deserialize_map(EachMember(keep_if_named))
+        .ok()?;
     deserializer.end().ok()?;
     Some(members)
 }
@@ -62,6 +54,16 @@ pub(crate) fn string(json: &str) -> Option<Cow<'_, str>> {
 pub(crate) fn items(json: &str) -> Option<impl Iterator<Item = &str>> {
     let items: Vec<&RawValue> = serde_json::from_str(json).ok()?;
     Some(items.into_iter().map(RawValue::get))
+}
+
+/// Where in `document` a value is that [`members`] or [`items`] took from it.
+pub(crate) fn span(document: &str, value: &str) -> Option<Range<u16>> {
+    let start = value
+        .as_ptr()
+        .addr()
+        .checked_sub(document.as_ptr().addr())?;
+    let end = Some(start + value.len()).filter(|&end| end <= document.len())?;
+    Some(start.try_into().ok()?..end.try_into().ok()?)
 }
 
 struct EachMember<F>(F);

@@ -1,12 +1,11 @@
 //! Which wallets a login holds.
 
-use super::{IdentityClaims, profile::Field};
+use super::{IdentityClaims, listing::Listing};
 use crate::{
     error::WalletError,
-    json,
     wallet::{
         Address, Curve, EvmAddress, PublicKey, SolanaAddress, Wallet, WalletKind,
-        entry::{Entry, Name, may_be_an_app_key},
+        entry::{Entry, WalletId},
     },
 };
 
@@ -27,15 +26,8 @@ impl IdentityClaims {
     }
 
     pub(super) fn require_wallet(&self, address: Address) -> Result<&Wallet, WalletError> {
-        let remembered = self.facts().first_wallet.get();
-        if let Some(wallet) = remembered.filter(|wallet| wallet.address() == address) {
-            return Ok(wallet);
-        }
-        let may_be_it = |entry: &Entry| match entry.name.plain_address() {
-            Some(plain) => plain == address,
-            None => is_evm(address),
-        };
-        let found = self.wallets_of(may_be_it).find(|w| w.address() == address);
+        let mut candidates = self.wallets_of(|entry| entry.id.may_have(address));
+        let found = candidates.find(|wallet| wallet.address() == address);
         found.ok_or_else(WalletError::not_owned)
     }
 
@@ -48,7 +40,10 @@ impl IdentityClaims {
     /// is not the user's.
     pub fn require_public_key(&self, text: &str) -> Result<&Wallet, WalletError> {
         let key = PublicKey::parse(text)?;
-        match self.wallets_of(|entry| entry.name == Name::Key(key)).next() {
+        match self
+            .wallets_of(|entry| entry.id == WalletId::Key(key))
+            .next()
+        {
             Some(wallet) => Ok(wallet),
             // The token's keys are known to be on their curves, so only a miss pays for the check.
             None => key.address().and(Err(WalletError::not_owned())),
@@ -61,6 +56,10 @@ impl IdentityClaims {
     ///
     /// Linking a wallet or allowing threshold keys does not change it. Neither should a move from
     /// SDK v10 to v11, though no pair of tokens has been seen to show that.
+    ///
+    /// The `curve` option of older SDKs is reported to make a token list one app key alone. A user
+    /// who logs in with only the ed25519 key then has a second account. The order of linked wallets
+    /// is unknown, so a token with several addresses and no app key may not always give the same one.
     pub fn account(&self) -> Option<Address> {
         let by_preference = [
             (WalletKind::AppKey, Some(Curve::Secp256k1)),
@@ -68,17 +67,12 @@ impl IdentityClaims {
             (WalletKind::Address, None),
         ];
         let first = |wanted| {
-            self.wallets_of(move |e| (e.kind, e.name.curve()) == wanted)
+            self.wallets_of(move |e| (e.kind, e.id.curve()) == wanted)
                 .next()
         };
         let wallet = by_preference.into_iter().find_map(first)?;
-        let is_linked = wallet.kind() == WalletKind::Address && self.lists_an_app_key();
+        let is_linked = wallet.kind() == WalletKind::Address && self.listing().has_app_key;
         (!is_linked).then(|| wallet.address())
-    }
-
-    fn lists_an_app_key(&self) -> bool {
-        let items = self.profile().get(Field::WalletsJson).and_then(json::items);
-        self.binds(WalletKind::AppKey) && items.into_iter().flatten().any(may_be_an_app_key)
     }
 
     /// The user's EVM address, even when the token holds only keys.
@@ -106,6 +100,10 @@ impl IdentityClaims {
 
     /// The wallets that bind, in the token's order.
     ///
+    /// The order of linked wallets is unknown, so give a position no meaning. The `curve` option of
+    /// older SDKs can leave out one of the app keys, and so give a user a second
+    /// [`account`](Self::account).
+    ///
     /// Unreadable entries are left out, as are threshold keys unless they are allowed, and all keys
     /// from an issuer that vouches for addresses only. Addresses are derived on the first call and
     /// shared by every clone.
@@ -114,42 +112,20 @@ impl IdentityClaims {
         self.shared.wallets.get_or_init(derive)
     }
 
-    pub(super) fn entries(&self) -> &[Entry] {
-        self.shared.entries.get_or_init(|| {
-            let items = self.profile().get(Field::WalletsJson).and_then(json::items);
-            let entries = items.into_iter().flatten().filter_map(Entry::read);
-            entries.filter(|entry| self.binds(entry.kind)).collect()
-        })
+    pub(super) fn listing(&self) -> &Listing {
+        let memo = &self.facts().wallets;
+        let read = || memo.listing(self.token(), |kind| self.binds(kind));
+        self.shared.listing.get_or_init(read)
     }
 
     /// The wallets of the entries that are `wanted`, each derived only when it is reached.
     fn wallets_of(&self, wanted: impl Fn(&Entry) -> bool) -> impl Iterator<Item = &Wallet> {
-        let entries = self.entries().iter().enumerate();
-        let entries = entries.filter(move |(_, entry)| wanted(entry));
-        entries
-            .filter_map(|(index, entry)| entry.wallet.get_or_init(|| self.derive(index)).as_ref())
-    }
-
-    fn derive(&self, index: usize) -> Option<Wallet> {
-        let (earlier, Entry { kind, name, .. }) =
-            (&self.entries()[..index], &self.entries()[index]);
-        let memory = &self.facts().first_wallet;
-        if let Some(wallet) = memory
-            .get()
-            .filter(|w| (w.kind(), w.name()) == (*kind, *name))
-        {
-            return Some(wallet.clone());
-        }
-        let wallet = Wallet::derive(*kind, *name)?;
-        // An address must find the first entry that has it, whether or not that is remembered.
-        let may_come_first = |other: &Entry| match other.name.plain_address() {
-            Some(address) => address == wallet.address(),
-            None => other.name == *name || (name.curve().is_none() && is_evm(wallet.address())),
-        };
-        if !earlier.iter().any(may_come_first) {
-            memory.get_or_init(|| wallet.clone());
-        }
-        Some(wallet)
+        let entries = &*self.listing().entries;
+        let chosen = (0..entries.len()).filter(move |&index| wanted(&entries[index]));
+        chosen.filter_map(move |index| {
+            let derive = || self.facts().wallets.wallet(entries, index);
+            entries[index].wallet.get_or_init(derive).as_ref()
+        })
     }
 
     fn binds(&self, kind: WalletKind) -> bool {
@@ -161,7 +137,7 @@ impl IdentityClaims {
         }
     }
 
-    /// Keys on other curves are passed over.
+    /// Address entries of any chain, and then the addresses of the keys on `curve`.
     fn main_addresses(&self, curve: Curve) -> impl Iterator<Item = Address> {
         let by_preference = [
             WalletKind::Address,
@@ -169,13 +145,8 @@ impl IdentityClaims {
             WalletKind::AppKey,
         ];
         by_preference.into_iter().flat_map(move |kind| {
-            let wanted =
-                move |e: &Entry| e.kind == kind && e.name.curve().is_none_or(|c| c == curve);
+            let wanted = move |e: &Entry| e.kind == kind && e.id.curve().is_none_or(|c| c == curve);
             self.wallets_of(wanted).map(Wallet::address)
         })
     }
-}
-
-fn is_evm(address: Address) -> bool {
-    matches!(address, Address::Evm(_))
 }

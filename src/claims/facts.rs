@@ -1,18 +1,15 @@
 //! What verifying a token established, apart from the token's own text.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{ops::Range, sync::Arc, time::Duration};
 
-use crate::{clock::Clock, issuer::Issuer, token::Times, wallet::Wallet};
+use super::listing::WalletMemo;
+use crate::{clock::Clock, issuer::Issuer, token::Times};
 
 /// The cache holds one for each token, so it is kept small.
 pub(crate) struct TokenFacts {
     pub(crate) provenance: Arc<Provenance>,
     pub(crate) times: Times,
-    /// The first wallet that a handler asked for, so that later requests need not derive it.
-    pub(super) first_wallet: OnceLock<Wallet>,
+    pub(super) wallets: WalletMemo,
 }
 
 /// What all tokens of one issuer for one audience have in common.
@@ -31,16 +28,15 @@ pub(crate) struct Provenance {
 impl TokenFacts {
     pub(crate) const USUAL_HEAP_BYTES: usize = allocated(size_of::<Self>());
 
-    pub(crate) fn new(provenance: Arc<Provenance>, times: Times) -> Self {
-        let first_wallet = OnceLock::new();
+    pub(crate) fn new(provenance: Arc<Provenance>, times: Times, wallets: Range<u16>) -> Self {
         Self {
             provenance,
             times,
-            first_wallet,
+            wallets: WalletMemo::new(wallets),
         }
     }
 
-    /// A wallet login has a provenance of its own, for its `iss`.
+    /// Each wallet login has its own `iss`, and so shares no provenance with other tokens.
     pub(crate) fn heap_bytes(&self) -> usize {
         let own_provenance = match self.provenance.issuer {
             Issuer::WalletLogin => {

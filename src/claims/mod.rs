@@ -3,6 +3,7 @@
 mod binding;
 mod ending;
 mod facts;
+mod listing;
 mod owned;
 mod profile;
 mod serialize;
@@ -17,17 +18,17 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use ending::Rechecks;
 pub(crate) use facts::{Provenance, TokenFacts};
+use listing::Listing;
 pub use owned::Owned;
 #[cfg(any(feature = "alloy", feature = "axum"))]
 pub(crate) use owned::sealed::Ownable;
-pub(crate) use profile::ProfileDraft;
 use profile::{Field, Profile};
 
 use crate::{
     issuer::Issuer,
     json,
-    token::{Times, Token},
-    wallet::{Wallet, entry::Entry},
+    token::{EncodedPayload, Times},
+    wallet::Wallet,
 };
 
 /// The claims of a verified identity token.
@@ -67,7 +68,7 @@ struct Claims {
     /// It never leaves the crate.
     token: Box<[u8]>,
     profile: OnceLock<Profile>,
-    entries: OnceLock<Box<[Entry]>>,
+    listing: OnceLock<Listing>,
     wallets: OnceLock<Box<[Wallet]>>,
 }
 
@@ -89,17 +90,17 @@ impl IdentityClaims {
 
     /// `iat`, which the vendor gives in whole seconds.
     pub fn issued_at(&self) -> SystemTime {
-        self.times().issued_at
+        self.times().issued_at()
     }
 
     /// `exp`. To end a stream, use [`valid_until`](Self::valid_until), which may be sooner.
     pub fn expires_at(&self) -> SystemTime {
-        self.times().expires_at
+        self.times().expires_at()
     }
 
     /// `nbf`.
     pub fn not_before(&self) -> Option<SystemTime> {
-        self.times().not_before
+        self.times().not_before()
     }
 
     /// `sub`, which SDK v11 sends.
@@ -153,23 +154,23 @@ impl IdentityClaims {
     /// `None` if it is missing, null or does not fit `T`, and always for an issuer that vouches for
     /// addresses only.
     pub fn claim<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        if !self.issuer().vouches_for_identity() {
-            return None;
-        }
-        let token = Token::parse(self.token()).ok()?;
-        let [member] = json::members(&token.payload, [name])?;
+        let payload = self.identity_payload()?;
+        let [member] = json::members(&payload, [name])?;
         serde_json::from_str::<Option<T>>(member.json?).ok()?
     }
 
-    /// For the verifier alone, once `token` has passed every check.
-    pub(crate) fn new(facts: TokenFacts, draft: &ProfileDraft<'_>, token: &[u8]) -> Self {
-        let profile = draft.read(facts.provenance.issuer).into();
-        Self::from_parts(Arc::new(facts), profile, token)
-    }
-
-    /// For the cache alone, once `token` is known to be the one that `facts` was made for.
-    pub(crate) fn recalled(facts: Arc<TokenFacts>, token: &[u8]) -> Self {
-        Self::from_parts(facts, OnceLock::new(), token)
+    /// For the verifier alone, once `token` has passed every check, or the cache has found it to be
+    /// the token that `facts` was made for.
+    pub(crate) fn new(facts: Arc<TokenFacts>, token: &[u8]) -> Self {
+        let shared = Arc::new(Claims {
+            facts,
+            token: token.into(),
+            profile: OnceLock::new(),
+            listing: OnceLock::new(),
+            wallets: OnceLock::new(),
+        });
+        let rechecks = None;
+        Self { shared, rechecks }
     }
 
     pub(crate) fn token(&self) -> &[u8] {
@@ -180,29 +181,18 @@ impl IdentityClaims {
         &self.shared.facts
     }
 
-    /// The heap that these claims hold once every part has been read.
+    /// The most heap that these claims can hold, once every part has been read.
     pub(crate) fn most_heap_bytes(&self) -> usize {
-        let entries = self.entries();
+        let entries = &*self.listing().entries;
+        let most_profile_bytes = self.token().len() * 3 / 4 - self.facts().wallets.claim_bytes();
         let blocks = [
             size_of::<Claims>(),
             self.token().len(),
-            self.profile().heap_bytes(),
+            most_profile_bytes,
             size_of_val(entries),
             entries.len() * size_of::<Wallet>(),
         ];
         self.facts().heap_bytes() + blocks.map(facts::allocated).iter().sum::<usize>()
-    }
-
-    fn from_parts(facts: Arc<TokenFacts>, profile: OnceLock<Profile>, token: &[u8]) -> Self {
-        let shared = Arc::new(Claims {
-            facts,
-            token: token.into(),
-            profile,
-            entries: OnceLock::new(),
-            wallets: OnceLock::new(),
-        });
-        let rechecks = None;
-        Self { shared, rechecks }
     }
 
     fn provenance(&self) -> &Provenance {
@@ -214,14 +204,18 @@ impl IdentityClaims {
     }
 
     fn profile(&self) -> &Profile {
-        self.shared.profile.get_or_init(|| {
-            let (token, mut draft) = (Token::parse(self.token()), ProfileDraft::default());
-            // It has been verified, so it parses.
-            if let Ok(token) = &token {
-                json::members_and_rest(&token.payload, [], |name, json| draft.note(name, json));
-            }
-            draft.read(self.issuer())
-        })
+        let read = || Profile::read(&self.identity_payload()?);
+        self.shared
+            .profile
+            .get_or_init(|| read().unwrap_or_default())
+    }
+
+    /// The payload's JSON, unless the issuer vouches for addresses only.
+    fn identity_payload(&self) -> Option<String> {
+        if !self.issuer().vouches_for_identity() {
+            return None;
+        }
+        EncodedPayload::of(self.token())?.text()
     }
 }
 

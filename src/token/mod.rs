@@ -4,6 +4,7 @@ pub(crate) mod mistakes;
 
 use std::{
     borrow::Cow,
+    ops::Range,
     time::{Duration, SystemTime},
 };
 
@@ -18,6 +19,7 @@ pub(crate) const MAX_TOKEN_BYTES: usize = 16 * 1024;
 
 /// The end of the year 9999, which every platform's `SystemTime` can hold.
 const LATEST_SECOND: f64 = 253_402_300_799.0;
+const ABSENT: f64 = -1.0;
 
 /// A token that has the shape of an ES256 JWS.
 pub(crate) struct Token<'a> {
@@ -67,38 +69,81 @@ impl<'a> Token<'a> {
         })
     }
 
-    /// Shows `rest` every other claim on the way, so that the payload is parsed once.
-    pub(crate) fn registered_claims<'t>(
-        &'t self,
-        rest: impl FnMut(&str, &'t str),
-    ) -> Result<RegisteredClaims<'t>, Cause> {
-        let [iss, aud, exp, iat, nbf] =
-            json::members_and_rest(&self.payload, ["iss", "aud", "exp", "iat", "nbf"], rest)
-                .ok_or(malformed("the payload", "is not a JSON object"))?;
-        Ok(RegisteredClaims {
+    pub(crate) fn claims(&self) -> Result<UnverifiedClaims<'_>, Cause> {
+        let names = ["iss", "aud", "exp", "iat", "nbf", "wallets"];
+        let [iss, aud, exp, iat, nbf, wallets] = json::members(&self.payload, names)
+            .ok_or(malformed("the payload", "is not a JSON object"))?;
+        let wallets = wallets
+            .json
+            .and_then(|json| json::span(&self.payload, json));
+        Ok(UnverifiedClaims {
             issuer: required("`iss`", iss, json::string)?,
             audiences: required("`aud`", aud, audiences)?,
             times: Times {
-                expires_at: required("`exp`", exp, time)?,
-                issued_at: required("`iat`", iat, time)?,
-                not_before: optional("`nbf`", nbf, time)?,
+                expires_at: required("`exp`", exp, seconds)?,
+                issued_at: required("`iat`", iat, seconds)?,
+                not_before: optional("`nbf`", nbf, seconds)?.unwrap_or(ABSENT),
             },
+            wallets: wallets.unwrap_or_default(),
         })
     }
 }
 
-/// The claims that decide whether a token is accepted.
-pub(crate) struct RegisteredClaims<'a> {
+/// The claims that decide whether a token is accepted, and where in the payload `wallets` is.
+pub(crate) struct UnverifiedClaims<'a> {
     pub(crate) issuer: Cow<'a, str>,
     pub(crate) audiences: Vec<Cow<'a, str>>,
     pub(crate) times: Times,
+    pub(crate) wallets: Range<u16>,
 }
 
+/// Seconds from 0 to [`LATEST_SECOND`]. The cache holds these for each token, and they take half
+/// the room of `SystemTime`s.
 #[derive(Clone, Copy)]
 pub(crate) struct Times {
-    pub(crate) issued_at: SystemTime,
-    pub(crate) expires_at: SystemTime,
-    pub(crate) not_before: Option<SystemTime>,
+    issued_at: f64,
+    expires_at: f64,
+    /// Or [`ABSENT`].
+    not_before: f64,
+}
+
+impl Times {
+    pub(crate) fn issued_at(&self) -> SystemTime {
+        system_time(self.issued_at)
+    }
+
+    pub(crate) fn expires_at(&self) -> SystemTime {
+        system_time(self.expires_at)
+    }
+
+    pub(crate) fn not_before(&self) -> Option<SystemTime> {
+        (self.not_before != ABSENT).then(|| system_time(self.not_before))
+    }
+}
+
+/// The payload of a token that has been parsed before, for reading parts of it.
+#[derive(Clone, Copy)]
+pub(crate) struct EncodedPayload<'a>(&'a [u8]);
+
+impl<'a> EncodedPayload<'a> {
+    pub(crate) fn of(token: &'a [u8]) -> Option<Self> {
+        split(token).map(|(_, [_, payload, _])| Self(payload))
+    }
+
+    pub(crate) fn text(self) -> Option<String> {
+        decode_text("the payload", self.0).ok()
+    }
+
+    /// Equal to `text()[span]`, but decodes only the base64 groups that the span touches. A group is
+    /// four characters for three bytes.
+    pub(crate) fn text_at(self, span: Range<u16>) -> Option<String> {
+        let (start, end) = (usize::from(span.start), usize::from(span.end));
+        let groups = start / 3 * 4..self.0.len().min(end.div_ceil(3) * 4);
+        let mut bytes = decode("the payload", self.0.get(groups)?).ok()?;
+        bytes.drain(..bytes.len().min(start % 3));
+        bytes.truncate(span.len());
+        String::from_utf8(bytes).ok()
+    }
 }
 
 /// Splits at the first and last dot. Any dot between them fails the payload's base64.
@@ -185,11 +230,14 @@ fn audiences(json: &str) -> Option<Vec<Cow<'_, str>>> {
     }
 }
 
-fn time(json: &str) -> Option<SystemTime> {
+fn seconds(json: &str) -> Option<f64> {
     // Of valid JSON values, only numbers parse as `f64`.
     let seconds: f64 = json.parse().ok().filter(|s: &f64| s.is_finite())?;
-    let since_epoch = Duration::try_from_secs_f64(seconds.clamp(0.0, LATEST_SECOND)).ok()?;
-    SystemTime::UNIX_EPOCH.checked_add(since_epoch)
+    Some(seconds.clamp(0.0, LATEST_SECOND))
+}
+
+fn system_time(seconds: f64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds)
 }
 
 fn malformed(part: &'static str, flaw: &'static str) -> Cause {

@@ -8,9 +8,9 @@ use std::{
     time::SystemTime,
 };
 
-use super::{Inner, Verifier, cache::Test};
+use super::{Inner, Verifier, cache::TokenPredicate};
 use crate::{
-    claims::{IdentityClaims, ProfileDraft, TokenFacts},
+    claims::{IdentityClaims, TokenFacts},
     crypto::Signature,
     error::{Cause, SignatureHint},
     issuer::Issuer,
@@ -43,7 +43,6 @@ struct Candidate<'a> {
     text: &'a [u8],
     token: &'a Token<'a>,
     signature: &'a Signature,
-    profile: ProfileDraft<'a>,
     facts: TokenFacts,
 }
 
@@ -66,7 +65,12 @@ impl Verifier {
 }
 
 impl Inner {
-    fn recall(&self, text: &[u8], now: SystemTime, is_trusted: impl Test) -> Option<Verdict> {
+    fn recall(
+        &self,
+        text: &[u8],
+        now: SystemTime,
+        is_trusted: impl TokenPredicate,
+    ) -> Option<Verdict> {
         let claims = self
             .cache
             .as_ref()?
@@ -138,9 +142,7 @@ impl Inner {
         token: &'a Token<'a>,
         now: SystemTime,
     ) -> Result<Candidate<'a>, Cause> {
-        let mut profile = ProfileDraft::default();
-        let registered = token.registered_claims(|name, json| profile.note(name, json))?;
-        let facts = self.requirements.check(token, registered, now);
+        let facts = self.requirements.check(token, token.claims()?, now);
         let facts = facts.inspect_err(|cause| self.warn_of_wrong_settings(cause))?;
         // No key can make another length verify, so it must not cost a fetch.
         let signature = token.signature[..].try_into();
@@ -148,7 +150,6 @@ impl Inner {
             text,
             token,
             signature: signature.map_err(|_| Cause::BadSignature(None))?,
-            profile,
             facts,
         })
     }
@@ -166,7 +167,7 @@ impl Inner {
             return Err(Cause::BadSignature(hint));
         };
         self.has_accepted.store(true, Relaxed);
-        let claims = IdentityClaims::new(facts, &candidate.profile, candidate.text);
+        let claims = IdentityClaims::new(Arc::new(facts), candidate.text);
         if let Some(cache) = &self.cache {
             cache.insert(&claims, key, self.is_dead(now));
         }
@@ -183,8 +184,8 @@ impl Inner {
         }
     }
 
-    /// Tells a cached token that would now be refused, and so should make way for another.
-    fn is_dead(&self, now: SystemTime) -> impl Test {
+    /// Whether a cached token would now be refused, and so should make way for another.
+    fn is_dead(&self, now: SystemTime) -> impl TokenPredicate {
         move |facts: &TokenFacts, key: &Arc<Key>| {
             self.requirements.check_times(&facts.times, now).is_err()
                 || self.keys_of(facts).has_withdrawn(key)

@@ -11,7 +11,7 @@ use crate::{
     error::{Cause, Excerpt, IssuerHint},
     issuer::{Issuer, VENDOR_ISSUERS},
     keys::source::KeySource,
-    token::{RegisteredClaims, Times, Token},
+    token::{Times, Token, UnverifiedClaims},
 };
 
 const MAX_WALLET_NAME_BYTES: usize = 64;
@@ -54,11 +54,11 @@ pub(crate) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
 }
 
 impl Requirements {
-    /// What the token is good for, if its signature verifies.
+    /// The facts that it returns hold only once the signature has been checked too.
     pub(crate) fn check(
         &self,
         token: &Token<'_>,
-        claims: RegisteredClaims<'_>,
+        claims: UnverifiedClaims<'_>,
         now: SystemTime,
     ) -> Result<TokenFacts, Cause> {
         let audiences = self.check_issuer(&claims.issuer)?;
@@ -83,17 +83,16 @@ impl Requirements {
             }),
             _ => Arc::clone(provenance),
         };
-        Ok(TokenFacts::new(provenance, claims.times))
+        Ok(TokenFacts::new(provenance, claims.times, claims.wallets))
     }
 
     pub(crate) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
-        if now >= times.expires_at {
-            let ago = now.duration_since(times.expires_at).unwrap_or_default();
+        let (issued_at, expires_at) = (times.issued_at(), times.expires_at());
+        if now >= expires_at {
+            let ago = now.duration_since(expires_at).unwrap_or_default();
             return Err(Cause::Expired { ago });
         }
-        let starts_at = times
-            .issued_at
-            .max(times.not_before.unwrap_or(times.issued_at));
+        let starts_at = issued_at.max(times.not_before().unwrap_or(issued_at));
         if starts_at > now {
             let ahead = starts_at.duration_since(now).unwrap_or_default();
             if ahead > self.clock_skew {
@@ -101,7 +100,7 @@ impl Requirements {
             }
         }
         if let Some(limit) = self.max_token_age {
-            let age = now.duration_since(times.issued_at).unwrap_or_default();
+            let age = now.duration_since(issued_at).unwrap_or_default();
             if age > limit {
                 return Err(Cause::TooOld { age, limit });
             }

@@ -8,7 +8,7 @@ mod public_key;
 use std::fmt;
 
 pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
-use entry::Name;
+use entry::WalletId;
 pub use public_key::Curve;
 pub(crate) use public_key::PublicKey;
 use serde::Serialize;
@@ -19,15 +19,8 @@ use serde::Serialize;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Wallet {
     kind: WalletKind,
-    parts: Parts,
-}
-
-/// Smaller than an address beside an optional key, since the cache holds one for each token.
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Parts {
-    Address(Address),
-    Evm(EvmAddress, PublicKey),
-    Solana([u8; 32]),
+    address: Address,
+    key: Option<PublicKey>,
 }
 
 /// How a token names a wallet.
@@ -52,47 +45,26 @@ impl Wallet {
     /// The address: as given, or the EVM address of a secp256k1 key, or the Solana address of an
     /// ed25519 key.
     pub fn address(&self) -> Address {
-        match self.parts {
-            Parts::Address(address) => address,
-            Parts::Evm(address, _) => address.into(),
-            Parts::Solana(key) => Address::Solana(key.into()),
-        }
+        self.address
     }
 
     /// The key, if the token gives one: 33 bytes of compressed secp256k1, or 32 of ed25519.
     pub fn public_key(&self) -> Option<&[u8]> {
-        match &self.parts {
-            Parts::Address(_) => None,
-            Parts::Evm(_, key) => Some(key.as_bytes()),
-            Parts::Solana(key) => Some(key),
-        }
+        self.key.as_ref().map(PublicKey::as_bytes)
     }
 
     /// The key's curve, if the token gives a key.
     pub fn curve(&self) -> Option<Curve> {
-        self.name().curve()
+        self.key.as_ref().map(PublicKey::curve)
     }
 
-    /// `None` for a key that is off its curve.
-    pub(crate) fn derive(kind: WalletKind, name: Name) -> Option<Self> {
-        let (address, key) = match name {
-            Name::Address(address) => (address, None),
-            Name::Key(key) => (key.address().ok()?, Some(key)),
+    /// `address` must be that of `id`.
+    pub(crate) fn new(kind: WalletKind, id: WalletId, address: Address) -> Self {
+        let key = match id {
+            WalletId::Address(_) => None,
+            WalletId::Key(key) => Some(key),
         };
-        let parts = match (address, key) {
-            (Address::Evm(address), Some(key)) => Parts::Evm(address, key),
-            (_, Some(PublicKey::Ed25519(key))) => Parts::Solana(key),
-            (address, _) => Parts::Address(address),
-        };
-        Some(Self { kind, parts })
-    }
-
-    pub(crate) fn name(&self) -> Name {
-        match self.parts {
-            Parts::Address(address) => Name::Address(address),
-            Parts::Evm(_, key) => Name::Key(key),
-            Parts::Solana(key) => Name::Key(PublicKey::Ed25519(key)),
-        }
+        Self { kind, address, key }
     }
 }
 

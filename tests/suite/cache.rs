@@ -19,7 +19,10 @@ use crate::{
     properties::seeded,
     support::*,
     telemetry::counters,
-    wallets::{ED25519_KEY, EVM, OTHER_EVM, SECP256K1_KEY, SOLANA, app_key},
+    wallets::{
+        ED25519_KEY, EVM, OTHER_EVM, SECP256K1_KEY, SOLANA, STARKNET, THRESHOLD_EVM, THRESHOLD_KEY,
+        app_key,
+    },
 };
 
 /// Starts at [`NOW`], and may be stepped either way.
@@ -253,6 +256,84 @@ fn a_token_takes_under_270_bytes_and_a_busy_one_is_soon_kept_whole() {
     let claims = || at_once(&verifier, &tokens[479]).unwrap();
     let is_kept_whole = || std::ptr::eq(claims().user_id().unwrap(), claims().user_id().unwrap());
     assert!((0..400).any(|_| is_kept_whole()));
+}
+
+#[test]
+fn each_wave_of_busy_users_is_kept_whole_within_a_few_requests() {
+    let signer = Signer::new("k");
+    let verifier = offline(&signer).cache_bytes(4 << 20).build().unwrap();
+    // Room for about 180 whole tokens, so the later waves must evict the earlier ones.
+    let shared_in_wave = |_| {
+        let tokens: Vec<_> = (0..25).map(|user| realistic(&signer, user)).collect();
+        let round = || -> Vec<_> {
+            let claims = tokens
+                .iter()
+                .map(|token| at_once(&verifier, token).unwrap());
+            claims.collect()
+        };
+        let [.., fourth, fifth] = [(); 5].map(|()| round());
+        let is_shared = |(a, b): &(IdentityClaims, IdentityClaims)| {
+            std::ptr::eq(a.user_id().unwrap(), b.user_id().unwrap())
+        };
+        fourth.into_iter().zip(fifth).filter(is_shared).count()
+    };
+    let shared: Vec<usize> = (0..20).map(shared_in_wave).collect();
+    assert!(shared[10..].iter().sum::<usize>() > 200, "{shared:?}");
+}
+
+#[test]
+fn wallets_are_read_alike_on_every_request_wherever_and_however_they_are_written() {
+    let signer = Signer::new("k");
+    let key = |key: &str, curve, kind| json!({ "public_key": key, "curve": curve, "type": kind });
+    let (app, threshold) = ("web3auth_app_key", "web3auth_threshold_key");
+    // Each entry's JSON, and the address that it binds.
+    let entries = [
+        (key(SECP256K1_KEY, "secp256k1", app), Some(EVM)),
+        (
+            key(THRESHOLD_KEY, "secp256k1", threshold),
+            Some(THRESHOLD_EVM),
+        ),
+        (key(&format!("02{:064x}", 5), "secp256k1", app), None),
+        (key(ED25519_KEY, "ed25519", app), Some(SOLANA)),
+        (key(&format!("02{:062x}", 0), "ed25519", app), None),
+        (key(SECP256K1_KEY, "ed25519", app), None),
+        (
+            json!({ "address": OTHER_EVM, "label": "é€" }),
+            Some(OTHER_EVM),
+        ),
+        (
+            json!({ "address": format!("\t{SOLANA}\u{2003}"), "type": "solana" }),
+            Some(SOLANA),
+        ),
+        (
+            json!({ "address": format!("{EVM:300}"), "type": "ethereum" }),
+            Some(EVM),
+        ),
+        (
+            json!({ "address": STARKNET, "type": "starkware" }),
+            Some(STARKNET),
+        ),
+    ];
+    // Too small to keep a token whole, so each repeat has only what was kept with the digest.
+    let settings = offline(&signer).allow_threshold_keys();
+    let verifier = settings.cache_bytes(4096).build().unwrap();
+    let check = |(listed, before, after): (Vec<usize>, String, String)| {
+        let wallets = json!(listed.iter().map(|&at| &entries[at].0).collect::<Vec<_>>());
+        let expected: Vec<_> = listed.iter().filter_map(|&at| entries[at].1).collect();
+        let others = payload(json!({ "wallets": [], "name": before })).to_string();
+        let others = others.strip_suffix('}').unwrap();
+        let token = signer.sign_payload(format!(r#"{others},"wallets":{wallets}}}{after}"#));
+        let accounts = [(); 3].map(|()| {
+            let claims = at_once(&verifier, &token).unwrap();
+            let found = claims.wallets().iter().map(|w| w.address().to_string());
+            assert_eq!(found.collect::<Vec<_>>(), expected);
+            claims.account()
+        });
+        prop_assert_eq!(accounts, [accounts[0]; 3]);
+        Ok(())
+    };
+    let cases = (vec(0..entries.len(), 0..10), "[aé€]{0,4}", " {0,2}");
+    seeded(200).run(&cases, check).unwrap();
 }
 
 #[test]

@@ -13,7 +13,7 @@ pub const STARKNET: &str = "0x004a1b2c3d4e5f60718293a4b5c6d7e8f90123456789abcdef
 pub const ED25519_KEY: &str = "999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481";
 pub const THRESHOLD_KEY: &str =
     "02775936818bb65f17e98056f0edba330ac288e6c43703131c6f293e1e942adf9b";
-const THRESHOLD_EVM: &str = "0xAE40E4d31A2a021F2f3fa0f4E870e75F289f068e";
+pub const THRESHOLD_EVM: &str = "0xAE40E4d31A2a021F2f3fa0f4E870e75F289f068e";
 pub const OTHER_EVM: &str = "0x214267d52Ce3A88DFe5baBC56289a99927734cd2";
 
 pub fn app_key(key: &str, curve: &str) -> Value {

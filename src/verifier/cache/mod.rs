@@ -1,17 +1,19 @@
 //! Verified tokens, so that a repeat costs no signature check.
 //!
-//! Every verified token is remembered by its SHA-256 digest, in a tenth of the token's own size.
-//! Hashing is most of what such a hit costs, so the busiest tokens are also kept whole, and are
-//! matched by comparison.
+//! Every verified token is remembered by its SHA-256 digest, in a fifth of the token's own size.
+//! Hashing is the slowest part of such a hit, so a token that comes back soon after its last request
+//! is also kept whole, and is matched by comparison.
 //!
 //! Nothing is cleared when keys change. Each hit asks whether its key is still trusted, which leaves
 //! no window in which a check that began before a swap could put a withdrawn key's token back.
 
+mod recent;
 mod table;
 
 use std::{hash::BuildHasher as _, sync::Arc};
 
 use hashbrown::DefaultHashBuilder;
+use recent::Recent;
 use table::Table;
 
 use crate::{
@@ -24,13 +26,15 @@ use crate::{
 const WHOLE_TOKENS_SHARE: usize = 8;
 /// Less than any real token takes, with its claims.
 const MIN_WHOLE_BYTES: usize = 1024;
-/// Once whole tokens fill their share, one repeat in this many adds its token to them. A busy token
-/// soon gets in, and a crowd of occasional ones does not pay for evicting each other.
-const PROMOTION_ODDS: u8 = 32;
+/// At four bytes a hash, this notes about as many tokens as can be kept whole. So a crowd of
+/// occasional users does not pay for evicting each other.
+const WHOLE_BYTES_PER_RECENT_BYTE: usize = 1024;
 
 pub(super) struct TokenCache {
     by_digest: Table<ByDigest>,
     whole: Table<Whole>,
+    /// The tokens that were last verified, or found by their digests.
+    recent: Recent,
     hasher: DefaultHashBuilder,
 }
 
@@ -46,17 +50,19 @@ struct Whole {
 }
 
 /// A question about a cached token, from its facts and the key that verified it.
-pub(super) trait Test: Fn(&TokenFacts, &Arc<Key>) -> bool {}
+pub(super) trait TokenPredicate: Fn(&TokenFacts, &Arc<Key>) -> bool {}
 
-impl<F: Fn(&TokenFacts, &Arc<Key>) -> bool> Test for F {}
+impl<F: Fn(&TokenFacts, &Arc<Key>) -> bool> TokenPredicate for F {}
 
 impl TokenCache {
     /// `None` for a size of zero.
     pub(super) fn new(bytes: usize) -> Option<Self> {
         let for_whole = bytes / WHOLE_TOKENS_SHARE;
+        let for_recent = for_whole / WHOLE_BYTES_PER_RECENT_BYTE;
         (bytes > 0).then(|| Self {
             by_digest: Table::new(bytes - for_whole, TokenFacts::USUAL_HEAP_BYTES),
-            whole: Table::new(for_whole, MIN_WHOLE_BYTES),
+            whole: Table::new(for_whole - for_recent, MIN_WHOLE_BYTES),
+            recent: Recent::new(for_recent),
             hasher: DefaultHashBuilder::default(),
         })
     }
@@ -65,8 +71,8 @@ impl TokenCache {
     pub(super) fn get(
         &self,
         token: &[u8],
-        is_trusted: impl Test,
-        is_dead: impl Test,
+        is_trusted: impl TokenPredicate,
+        is_dead: impl TokenPredicate,
     ) -> Option<IdentityClaims> {
         let locator = self.locator(token);
         let found = self.whole.get(locator, |Whole { claims, key }| {
@@ -75,7 +81,12 @@ impl TokenCache {
         found.or_else(|| self.get_by_digest(locator, token, is_trusted, is_dead))
     }
 
-    pub(super) fn insert(&self, claims: &IdentityClaims, key: &Arc<Key>, is_dead: impl Test) {
+    pub(super) fn insert(
+        &self,
+        claims: &IdentityClaims,
+        key: &Arc<Key>,
+        is_dead: impl TokenPredicate,
+    ) {
         let Some(digest) = sha256(claims.token()) else {
             return;
         };
@@ -84,6 +95,7 @@ impl TokenCache {
         let entry = ByDigest { digest, facts, key };
         let is_dead = |entry: &ByDigest| is_dead(&entry.facts, &entry.key);
         self.by_digest.insert(locator, entry, bytes, is_dead);
+        self.recent.note(locator);
     }
 
     #[inline(never)]
@@ -91,33 +103,31 @@ impl TokenCache {
         &self,
         locator: u64,
         token: &[u8],
-        is_trusted: impl Test,
-        is_dead: impl Test,
+        is_trusted: impl TokenPredicate,
+        is_dead: impl TokenPredicate,
     ) -> Option<IdentityClaims> {
-        let (facts, promoted) = self.by_digest.get(locator, |entry| {
+        let (facts, key_if_busy) = self.by_digest.get(locator, |entry| {
             let ByDigest { digest, facts, key } = entry;
             if !is_trusted(facts, key) || sha256(token)? != *digest {
                 return None;
             }
-            // Its claims take less room than the token does.
-            let has_room = self
-                .whole
-                .has_room(locator, 2 * token.len() + MIN_WHOLE_BYTES);
-            let is_promoted = has_room || fastrand::u8(..PROMOTION_ODDS) == 0;
-            Some((Arc::clone(facts), is_promoted.then(|| Arc::clone(key))))
+            let is_busy = self.recent.note(locator);
+            Some((Arc::clone(facts), is_busy.then(|| Arc::clone(key))))
         })?;
-        let claims = IdentityClaims::recalled(facts, token);
-        if let Some(key) = promoted {
+        let claims = IdentityClaims::new(facts, token);
+        if let Some(key) = key_if_busy {
             let (claims, bytes) = (claims.clone(), claims.most_heap_bytes());
             let is_dead = |entry: &Whole| is_dead(entry.claims.facts(), &entry.key);
             self.whole
                 .insert(locator, Whole { claims, key }, bytes, is_dead);
+            // Counts this request as a hit, or the next busy token would evict this one first.
+            self.whole.get(locator, |_| Some(()));
         }
         Some(claims)
     }
 
-    /// A randomly keyed hash of the signature's end, which is quick and cannot be aimed at from
-    /// outside. It only finds an entry: a hit needs the whole token, or its digest, to be equal.
+    /// A randomly keyed hash of the signature's end, which is quick, and whose collisions a client
+    /// cannot choose. It only finds an entry: a hit needs the whole token, or its digest, to be equal.
     fn locator(&self, token: &[u8]) -> u64 {
         let end = token.last_chunk().copied().map(u128::from_ne_bytes);
         self.hasher.hash_one(end)

@@ -12,12 +12,12 @@ const MAX_SHARDS: usize = 16;
 const MIN_SHARD_BYTES: usize = 256 * 1024;
 /// Keeps a position within `u32`.
 const MAX_SHARD_ENTRIES: usize = 1 << 30;
-/// An index takes five bytes a place, and under churn can grow to 4.6 places an entry.
+/// The index takes five bytes a bucket, and removals can make it grow to 4.6 buckets an entry.
 const INDEX_BYTES_PER_ENTRY: usize = 23;
 /// How many entries are looked at to choose one to evict.
 const SAMPLE: usize = 8;
 
-/// Its keys must be good hashes already.
+/// Keys are not hashed again, so they must be evenly spread.
 pub(super) struct Table<V> {
     /// Their number is a power of two. Readers of a `ShardedLock` write to no memory that other
     /// threads read, unlike those of an `RwLock`.
@@ -30,6 +30,8 @@ struct Shard<V> {
     index: HashTable<u32>,
     max_entries: usize,
     min_value_bytes: usize,
+    /// The room for all values together.
+    max_value_bytes: usize,
     free_bytes: usize,
 }
 
@@ -47,13 +49,15 @@ impl<V> Table<V> {
         let count = 1 << (bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS).ilog2();
         let (bytes, overhead) = (bytes / count, size_of::<Slot<V>>() + INDEX_BYTES_PER_ENTRY);
         let max_entries = (bytes / (min_value_bytes + overhead)).min(MAX_SHARD_ENTRIES);
+        let max_value_bytes = bytes - max_entries * overhead;
         let shard = |_| {
             ShardedLock::new(Shard {
                 slots: Vec::new(),
                 index: HashTable::new(),
                 max_entries,
                 min_value_bytes,
-                free_bytes: bytes - max_entries * overhead,
+                max_value_bytes,
+                free_bytes: max_value_bytes,
             })
         };
         let shards = (0..count).map(shard).collect();
@@ -73,12 +77,6 @@ impl<V> Table<V> {
         Some(found)
     }
 
-    /// Whether a value of this size could be added without evicting another.
-    pub(super) fn has_room(&self, key: u64, bytes: usize) -> bool {
-        let shard = self.shard(key).read();
-        shard.unwrap_or_else(PoisonError::into_inner).fits(bytes)
-    }
-
     /// `bytes` is what `value` holds on the heap.
     pub(super) fn insert(&self, key: u64, value: V, bytes: usize, is_dead: impl Fn(&V) -> bool) {
         let shard = self.shard(key).write();
@@ -86,16 +84,16 @@ impl<V> Table<V> {
         if let Some(position) = shard.position(key) {
             shard.remove(position);
         }
+        if bytes > shard.max_value_bytes || shard.max_entries == 0 {
+            return;
+        }
         while !shard.fits(bytes) {
-            if shard.slots.is_empty() {
-                return;
-            }
             shard.remove(shard.victim(&is_dead));
         }
         shard.push(key, value, bytes);
     }
 
-    /// The index goes by a key's lowest and highest bits, so the shard goes by others.
+    /// The index uses a key's lowest and highest bits, so middle ones choose the shard.
     fn shard(&self, key: u64) -> &ShardedLock<Shard<V>> {
         &self.shards[(key >> 40) as usize & (self.shards.len() - 1)]
     }
@@ -122,7 +120,7 @@ impl<V> Shard<V> {
         let found = find(&|slot| is_dead(&slot.value));
         let found = found.or_else(|| find(&|slot| !slot.was_hit.load(Relaxed)));
         found.unwrap_or_else(|| {
-            // All have had hits, so all must earn their places again.
+            // Forgets these hits, so that entries that are no longer used can be evicted later.
             for at in sample {
                 self.slots[at].was_hit.store(false, Relaxed);
             }
@@ -230,8 +228,9 @@ mod tests {
             table.insert(1, value, 0, |_| false);
         }
         assert_eq!(table.get(1, |value| Some(*value)), Some(true));
-        assert!(table.has_room(2, VALUE_BYTES) && !table.has_room(2, VALUE_BYTES + 1));
+        assert_eq!(table.shard(1).read().unwrap().free_bytes, VALUE_BYTES);
         table.insert(2, true, 3 * VALUE_BYTES, |_| false);
         assert_eq!(table.get(2, |_| Some(())), None);
+        assert_eq!(table.get(1, |_| Some(())), Some(()), "it evicted nothing");
     }
 }
