@@ -1,11 +1,11 @@
-//! A WebSocket echo server that a browser can authenticate to, and that hangs up when the token
-//! expires.
+//! A WebSocket echo server that a browser can authenticate to, and that hangs up when the login
+//! ends.
 //!
 //! `cargo run --example websocket`
 
 mod common;
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::Duration};
 
 use axum::{
     Router,
@@ -33,7 +33,7 @@ async fn serve() -> Result<(), BoxError> {
 
     let listener = common::listen().await?;
     if let Some(issuer) = demo {
-        let lifetime = std::time::Duration::from_secs(120);
+        let lifetime = Duration::from_secs(120);
         let token = issuer.token(Issuer::External).expires_in(lifetime).sign();
         println!("\nPaste this into the console of a browser's about:blank page.");
         println!("The socket closes when the token expires, two minutes from now.\n");
@@ -51,24 +51,23 @@ async fn upgrade(claims: IdentityClaims, upgrade: WebSocketUpgrade) -> Response 
     // A browser hangs up unless the server selects one of the subprotocols that it offered.
     upgrade
         .protocols(["echo"])
-        .on_upgrade(|socket| until_expiry(socket, claims))
+        .on_upgrade(|socket| until_login_ends(socket, claims))
 }
 
-/// The layer checked only the opening request, so ending the session is this handler's job.
-async fn until_expiry(mut socket: WebSocket, claims: IdentityClaims) {
-    let has_expired = tokio::select! {
+/// A socket outlives the request that the layer checked, so closing it is this handler's job. The
+/// login ends when its token expires, or when a rule with `recheck_every` refuses it.
+async fn until_login_ends(mut socket: WebSocket, claims: IdentityClaims) {
+    let why = tokio::select! {
         biased;
-        () = claims.expired() => true,
-        _ = echo(&mut socket, &claims) => false,
+        why = claims.ended() => why,
+        _ = echo(&mut socket, &claims) => return,
     };
-    if has_expired {
-        let farewell = CloseFrame {
-            code: close_code::POLICY,
-            reason: "expired_token".into(),
-        };
-        // The peer may be gone already, and the socket is dropped either way.
-        let _ = socket.send(Message::Close(Some(farewell))).await;
-    }
+    let farewell = Message::Close(Some(CloseFrame {
+        code: close_code::POLICY,
+        reason: why.code().into(),
+    }));
+    // The peer may be gone or not reading, and the socket is dropped either way.
+    let _ = tokio::time::timeout(Duration::from_secs(5), socket.send(farewell)).await;
 }
 
 async fn echo(socket: &mut WebSocket, claims: &IdentityClaims) -> Result<(), axum::Error> {
