@@ -2,9 +2,9 @@
 
 /** @typedef {{ id: number, item: string }} Order */
 
-let token = "";
 let account = "";
-let session = new AbortController();
+/** @type {EventSource | undefined} */
+let feed;
 
 /** @param {string} id */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -14,20 +14,24 @@ function say(text) {
   element("status").textContent = text;
 }
 
+/** @param {Error} error */
+const complain = (error) => say(error.message);
+
 /**
  * @param {string} method
  * @param {string} path
  * @param {unknown} [body]
+ * @param {Record<string, string>} [headers]
  */
-async function call(method, path, body) {
+async function call(method, path, body, headers) {
   const response = await fetch(path, {
     method,
-    headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json" },
+    headers: { "Content-Type": "application/json", ...headers },
     body: JSON.stringify(body),
-    signal: session.signal,
   });
   if (response.ok) return response;
-  // With the SDK, call its `logout()` on a 401, or it keeps giving out the same token.
+  // With the SDK, call its `logout()` on `expired_token` or `revoked_token`, or it keeps giving out
+  // the same token.
   const problem = await response.json();
   throw new Error(`Refused: ${problem.detail ?? problem.title} (${problem.code ?? problem.status}).`);
 }
@@ -39,33 +43,53 @@ function show(order) {
   element("orders").append(line);
 }
 
-// `EventSource` cannot send a header, so the feed is read with `fetch`.
-async function watchOrders() {
-  const feed = /** @type {ReadableStream} */ ((await call("GET", `/wallets/${account}/feed`)).body);
-  (await (await call("GET", `/wallets/${account}/orders`)).json()).forEach(show);
-  element("live").hidden = false;
-  const reader = feed.pipeThrough(new TextDecoderStream()).getReader();
-  let unread = "";
-  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
-    const lines = (unread + chunk.value).split("\n");
-    unread = lines.pop() ?? "";
-    for (const line of lines) if (line.startsWith("data:")) show(JSON.parse(line.slice(5)));
-  }
+function watchOrders() {
+  const source = new EventSource(`/wallets/${account}/feed`);
+  const catchUp = async () => {
+    const orders = await (await call("GET", `/wallets/${account}/orders`)).json();
+    if (source.readyState !== EventSource.OPEN) return;
+    orders.forEach(show);
+    element("live").hidden = false;
+  };
+  source.onopen = () => catchUp().catch(complain);
+  source.onmessage = ({ data }) => show(JSON.parse(data));
+  source.onerror = () => {
+    element("live").hidden = true;
+    // It connects again when the feed ends, but gives up once it is refused, and does not say why.
+    if (source.readyState !== EventSource.CLOSED) return;
+    call("GET", "/me").then(() => say("The feed has stopped. Reload the page."), complain);
+  };
+  feed = source;
+}
+
+function leave() {
+  feed?.close();
+  element("orders").replaceChildren();
   element("live").hidden = true;
+  element("ban").hidden = true;
+}
+
+async function enter() {
+  const me = await (await call("GET", "/me")).json();
+  leave();
+  account = me.account;
+  element("ban").hidden = !me.is_admin;
+  say(`Logged in as ${account}.`);
+  watchOrders();
 }
 
 /** @param {string} user */
 async function logIn(user) {
-  session.abort();
-  session = new AbortController();
-  element("orders").replaceChildren();
-  element("live").hidden = true;
-  token = await (await call("POST", "/demo/login", user)).text();
-  const me = await (await call("GET", "/me")).json();
-  account = me.account;
-  element("ban").hidden = !me.is_admin;
-  say(`Logged in as ${account}.`);
-  await watchOrders();
+  const token = await (await call("POST", "/demo/login", user)).text();
+  // The reply sets the login cookie, which every later request carries.
+  await call("POST", "/login", undefined, { Authorization: `Bearer ${token}` });
+  await enter();
+}
+
+async function logOut() {
+  await call("POST", "/logout-everywhere");
+  leave();
+  say("Logged out everywhere.");
 }
 
 /**
@@ -76,11 +100,13 @@ function onSubmit(form, act) {
   element(form).addEventListener("submit", (event) => {
     event.preventDefault();
     const text = new FormData(/** @type {HTMLFormElement} */ (element(form))).get("text");
-    act(String(text)).catch((error) => error.name === "AbortError" || say(error.message));
+    act(String(text)).catch(complain);
   });
 }
 
 onSubmit("login", logIn);
 onSubmit("order", (item) => call("POST", `/wallets/${account || "nobody"}/orders`, { item }));
 onSubmit("ban", (address) => call("PUT", `/admin/bans/${encodeURIComponent(address)}`).then(() => say("Banned.")));
-onSubmit("logout", () => call("POST", "/logout-everywhere").then(() => say("Logged out everywhere.")));
+onSubmit("logout", logOut);
+// The cookie of an earlier visit may still be good.
+enter().catch(() => {});

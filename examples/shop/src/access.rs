@@ -1,19 +1,33 @@
-//! Who may do what: accounts, bans, the admin role, and logging out everywhere.
+//! Who may do what: accounts, bans, the admin role, the login cookie, and logging out everywhere.
+
+use std::time::Duration;
 
 use axum::{
     Extension, Json, Router,
     extract::{Path, State},
-    http::request::Parts,
+    http::{header::SET_COOKIE, request::Parts},
+    response::IntoResponse,
     routing::{get, post, put},
 };
-use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
+use tower_http::csrf::CsrfLayer;
+use tower_web3auth::{
+    Address, AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, WalletKind,
+    Web3AuthLayer,
+};
 
 use crate::{
     Shop,
     db::{self, Db, User},
 };
 
-pub fn guard(routes: Router<Shop>, auth: Web3AuthLayer, db: Db) -> Router<Shop> {
+/// Guests may see the `public` routes. A ban or a logout ends an open feed within about `period`.
+pub fn guard(
+    guarded: Router<Shop>,
+    public: Router<Shop>,
+    auth: Web3AuthLayer,
+    db: Db,
+    period: Duration,
+) -> Router<Shop> {
     let members = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
         let account = claims.account().ok_or_else(AuthError::forbidden)?;
         let user = db.find_or_create(account, claims.wallets()).await;
@@ -22,32 +36,44 @@ pub fn guard(routes: Router<Shop>, auth: Web3AuthLayer, db: Db) -> Router<Shop> 
             user if claims.issued_at() < user.logged_out_at => Err(AuthError::revoked()),
             user => Ok(user),
         }
+    })
+    .recheck_every(period);
+    let admins = AuthorizeLayer::new(async |claims: IdentityClaims, request: &Parts| {
+        // A wallet login for an admin's address has the same account, but no app key.
+        let mut wallets = claims.wallets().iter();
+        let has_app_key = wallets.any(|wallet| wallet.kind() == WalletKind::AppKey);
+        match request.extensions.get::<User>() {
+            Some(user) if user.is_admin && has_app_key => Ok(()),
+            _ => Err(AuthError::forbidden()),
+        }
     });
-    let admins = AuthorizeLayer::new(async |_: IdentityClaims, request: &Parts| {
-        let admin = request.extensions.get().filter(|u: &&User| u.is_admin);
-        admin.map(drop).ok_or_else(AuthError::forbidden)
-    });
-    routes
+    let sources = [TokenSource::authorization(), LoginCookie::new().source()];
+    guarded
         .route("/me", get(async |Extension::<User>(user)| Json(user)))
+        .route("/login", post(log_in))
         .route("/logout-everywhere", post(log_out))
         .route("/admin/bans/{address}", put(ban).route_layer(admins))
-        .route_layer(members)
-        .route_layer(auth.end_streams_at_expiry())
+        .route_layer(members.clone())
+        .merge(public.route_layer(members.optional()))
+        .route_layer(auth.token_sources(sources).bad_token_as_guest())
+        // A browser may send the cookie with a form from another origin.
+        .route_layer(CsrfLayer::new())
+}
+
+/// The page sends its token here once, as a header, and the cookie carries it from then on.
+async fn log_in(claims: IdentityClaims) -> Result<impl IntoResponse, AuthError> {
+    Ok([(SET_COOKIE, LoginCookie::new().set(&claims)?)])
 }
 
 async fn log_out(
     State(shop): State<Shop>,
-    user: Extension<User>,
     claims: IdentityClaims,
-) -> db::Result<()> {
-    shop.db.log_out(user.account, claims.issued_at()).await?;
-    // A rule sees only the request that opens a stream.
-    shop.feed.hang_up_on(user.account);
-    Ok(())
+) -> db::Result<impl IntoResponse> {
+    let (wallets, issued_at) = (claims.wallets(), claims.issued_at());
+    shop.db.log_out(wallets, issued_at).await?;
+    Ok([(SET_COOKIE, LoginCookie::new().clear())])
 }
 
 async fn ban(State(shop): State<Shop>, Path(address): Path<Address>) -> db::Result<()> {
-    shop.db.ban(address).await?;
-    shop.feed.hang_up_on(address);
-    Ok(())
+    shop.db.ban(address).await
 }

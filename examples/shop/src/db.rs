@@ -59,15 +59,15 @@ impl Db {
         Ok(Self(Arc::new(Mutex::new(connection))))
     }
 
-    /// A ban on any of the login's `wallets` counts, a linked one included.
+    /// A ban or a logout on any of the login's `wallets` counts, a linked one included.
     pub async fn find_or_create(&self, account: Address, wallets: &[Wallet]) -> Result<User> {
-        let addresses: Vec<Address> = wallets.iter().map(Wallet::address).collect();
-        let key = account.to_string();
-        let addresses = serde_json::json!(addresses).to_string();
+        let (key, addresses) = (account.to_string(), addresses(wallets));
         self.run(move |db| {
             db.execute("INSERT OR IGNORE INTO users (account) VALUES (?1)", [&key])?;
-            let sql = "SELECT is_admin, logged_out_at,
-                           EXISTS (SELECT 1 FROM bans WHERE address IN (SELECT value FROM json_each(?2)))
+            let sql = "WITH held AS (SELECT value FROM json_each(?2))
+                       SELECT is_admin,
+                           (SELECT max(logged_out_at) FROM users WHERE account IN held),
+                           EXISTS (SELECT 1 FROM bans WHERE address IN held)
                        FROM users WHERE account = ?1";
             db.query_row(sql, [&key, &addresses], |row| {
                 let seconds = row.get::<_, i64>(1)?.unsigned_abs();
@@ -82,15 +82,19 @@ impl Db {
         .await
     }
 
+    /// One user's tokens can differ in their account, so every wallet is marked.
+    ///
     /// `iat` has whole seconds, so the logout is dated at the next one, and ends the tokens of this
     /// second too. The issuer's clock may be ahead, so it is never before the caller's own `iat`.
-    pub async fn log_out(&self, account: Address, issued_at: SystemTime) -> Result<()> {
+    pub async fn log_out(&self, wallets: &[Wallet], issued_at: SystemTime) -> Result<()> {
         let latest = issued_at.max(SystemTime::now());
         let at = latest
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        let sql = "UPDATE users SET logged_out_at = max(logged_out_at, ?2) WHERE account = ?1";
-        self.execute(sql, (account.to_string(), at.as_secs() as i64 + 1))
+        let sql = "INSERT INTO users (account, logged_out_at)
+                   SELECT value, ?2 FROM json_each(?1) WHERE TRUE
+                   ON CONFLICT DO UPDATE SET logged_out_at = max(logged_out_at, ?2)";
+        self.execute(sql, (addresses(wallets), at.as_secs() as i64 + 1))
             .await
     }
 
@@ -141,6 +145,12 @@ impl Db {
             Error
         })
     }
+}
+
+/// A JSON list, for `json_each`.
+fn addresses(wallets: &[Wallet]) -> String {
+    let addresses: Vec<Address> = wallets.iter().map(Wallet::address).collect();
+    serde_json::json!(addresses).to_string()
 }
 
 fn order(row: &Row<'_>) -> rusqlite::Result<Order> {

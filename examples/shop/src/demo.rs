@@ -1,6 +1,6 @@
-//! A page, and a local issuer that logs in anyone as anyone. Leave this file out of a real shop.
+//! A page, and a local issuer that logs in anyone as anyone. Only a debug build has them.
 
-use std::env;
+use std::{env, time::Duration};
 
 use axum::{
     Json, Router,
@@ -17,12 +17,15 @@ pub fn is_wanted() -> bool {
     !env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"WEB3AUTH_"))
 }
 
-pub async fn app(db: Db) -> Result<Router, BoxError> {
+pub async fn app(db: Db, period: Duration) -> Result<Router, BoxError> {
     println!("This is a demo: open the address below, and log in as anyone or as admin.");
     println!("Set WEB3AUTH_CLIENT_ID to verify real Web3Auth tokens.\n");
     let issuer = LocalIssuer::start()?;
-    let (auth, login) = (issuer.verifier().into(), move |user| {
-        issuer.token(Issuer::Unified).user(user)
+    let (auth, login) = (issuer.verifier().into(), move |user: String| {
+        issuer
+            .token(Issuer::Unified)
+            .user(&user)
+            .claim("name", user)
     });
     db.make_admin(login("admin".to_owned()).evm_address().into())
         .await?;
@@ -30,7 +33,7 @@ pub async fn app(db: Db) -> Result<Router, BoxError> {
         [(CONTENT_TYPE, "text/javascript")],
         include_str!("../page/shop.js"),
     );
-    Ok(crate::app(db, auth)
+    Ok(crate::app(db, auth, period)
         .route("/", get(Html(include_str!("../page/index.html"))))
         .route("/shop.js", get(script))
         .route(

@@ -1,19 +1,13 @@
 //! New orders as they come, within this process.
 
-use futures_util::{Stream, stream};
+use futures_util::{Stream, StreamExt as _, future::ready, stream};
 use tokio::sync::broadcast;
-use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned};
+use tower_web3auth::{EvmAddress, Owned};
 
 use crate::db::Order;
 
 #[derive(Clone)]
-pub struct Feed(broadcast::Sender<News>);
-
-#[derive(Clone)]
-enum News {
-    Order(EvmAddress, Order),
-    HangUp(Address),
-}
+pub struct Feed(broadcast::Sender<(EvmAddress, Order)>);
 
 impl Default for Feed {
     fn default() -> Self {
@@ -24,35 +18,14 @@ impl Default for Feed {
 impl Feed {
     /// Sending fails only if nobody is watching.
     pub fn announce(&self, wallet: EvmAddress, order: Order) {
-        let _ = self.0.send(News::Order(wallet, order));
+        let _ = self.0.send((wallet, order));
     }
 
-    /// Ends the feeds of every login that holds `address`.
-    pub fn hang_up_on(&self, address: Address) {
-        let _ = self.0.send(News::HangUp(address));
-    }
-
-    /// It also ends if its reader falls behind, since a hang-up may be among what was missed.
-    pub fn watch(
-        &self,
-        wallet: Owned<EvmAddress>,
-        claims: IdentityClaims,
-    ) -> impl Stream<Item = Order> + use<> {
-        stream::unfold(
-            (self.0.subscribe(), claims),
-            move |(mut news, claims)| async move {
-                loop {
-                    match news.recv().await.ok()? {
-                        News::Order(of, order) if of == wallet.address() => {
-                            return Some((order, (news, claims)));
-                        }
-                        News::HangUp(address) if claims.require_owned(address).is_ok() => {
-                            return None;
-                        }
-                        _ => {}
-                    }
-                }
-            },
-        )
+    /// It ends if its reader falls behind, so that the reader knows to load the orders again.
+    pub fn watch(&self, wallet: Owned<EvmAddress>) -> impl Stream<Item = Order> + use<> {
+        let all = stream::unfold(self.0.subscribe(), async |mut orders| {
+            Some((orders.recv().await.ok()?, orders))
+        });
+        all.filter_map(move |(of, order)| ready((of == wallet.address()).then_some(order)))
     }
 }

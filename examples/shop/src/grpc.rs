@@ -19,9 +19,7 @@ type Orders = BoxStream<'static, Result<Order, Status>>;
 async fn method(shop: Shop, request: Request<Wallet>) -> Result<Response<Orders>, Status> {
     let claims = IdentityClaims::from_grpc(&request)?;
     let wallet = claims.require_owned(request.get_ref().address.parse::<EvmAddress>()?)?;
-    Ok(Response::new(
-        shop.feed.watch(wallet, claims).map(Ok).boxed(),
-    ))
+    Ok(Response::new(shop.feed.watch(wallet).map(Ok).boxed()))
 }
 
 pub async fn watch_orders(

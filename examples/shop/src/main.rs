@@ -2,20 +2,23 @@
 //!
 //! `cargo run --example shop`
 //!
-//! With no `WEB3AUTH_` variable it is a demo, with a page that logs in through a local issuer.
-//! `SHOP_ADMIN` names the first admin's account, `SHOP_DB` a database file, and `PORT` the port.
+//! With no `WEB3AUTH_` variable, a debug build is a demo, with a page that logs in through a local
+//! issuer. `SHOP_ADMIN` names the first admin's account, `SHOP_DB` a database file,
+//! `SHOP_RECHECK_SECONDS` how often an open feed's login is checked, and `PORT` the port.
 
 mod access;
 mod db;
+#[cfg(debug_assertions)]
 mod demo;
 mod feed;
 mod grpc;
+mod hello;
 mod orders;
 mod problem;
 #[cfg(test)]
 mod tests;
 
-use std::{env, error::Error, net::Ipv4Addr};
+use std::{env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, time::Duration};
 
 use axum::{
     Router,
@@ -36,20 +39,19 @@ struct Shop {
 }
 
 #[tokio::main]
-async fn main() -> Result<(), BoxError> {
+async fn main() -> ExitCode {
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .init();
-    let db = Db::open(setting("SHOP_DB").as_deref().unwrap_or(":memory:"))?;
-    let app = if demo::is_wanted() {
-        demo::app(db).await?
-    } else {
-        if let Some(admin) = setting("SHOP_ADMIN") {
-            let admin = admin.parse().map_err(|_| "SHOP_ADMIN is not an address")?;
-            db.make_admin(admin).await?;
-        }
-        app(db, Web3AuthLayer::from_env()?)
+    let Err(error) = serve().await else {
+        return ExitCode::SUCCESS;
     };
+    eprintln!("error: {error}");
+    ExitCode::FAILURE
+}
+
+async fn serve() -> Result<(), BoxError> {
+    let app = app_from_env().await?;
     let port = setting("PORT").map_or(Ok(3000), |port| port.parse());
     let address = (Ipv4Addr::LOCALHOST, port.map_err(|_| "PORT is not a port")?);
     let listener = TcpListener::bind(address).await;
@@ -58,16 +60,34 @@ async fn main() -> Result<(), BoxError> {
     Ok(axum::serve(listener, app).await?)
 }
 
-fn app(db: Db, auth: Web3AuthLayer) -> Router {
-    let routes = Router::new()
+async fn app_from_env() -> Result<Router, BoxError> {
+    let db = Db::open(setting("SHOP_DB").as_deref().unwrap_or(":memory:"))?;
+    let seconds = setting("SHOP_RECHECK_SECONDS").map_or(Ok(5), |s| s.parse().map(NonZeroU32::get));
+    let seconds = seconds.map_err(|_| "SHOP_RECHECK_SECONDS is not a whole number above 0")?;
+    let period = Duration::from_secs(seconds.into());
+    // The demo lets anyone in as admin, so a forgotten variable must never start it in production.
+    #[cfg(debug_assertions)]
+    if demo::is_wanted() {
+        return demo::app(db, period).await;
+    }
+    if let Some(admin) = setting("SHOP_ADMIN") {
+        let admin = admin.parse().map_err(|_| "SHOP_ADMIN is not an address")?;
+        db.make_admin(admin).await?;
+    }
+    Ok(app(db, Web3AuthLayer::from_env()?, period))
+}
+
+fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
+    let guarded = Router::new()
         .route(
             "/wallets/{address}/orders",
             get(orders::list).post(orders::place),
         )
         .route("/wallets/{address}/feed", get(orders::watch))
         .route("/shop.Shop/WatchOrders", post(grpc::watch_orders));
+    let public = Router::new().route("/hello", get(hello::greet));
     let feed = Feed::default();
-    access::guard(routes, auth, db.clone())
+    access::guard(guarded, public, auth, db.clone(), period)
         .layer(map_response(problem::restyle))
         .with_state(Shop { db, feed })
 }

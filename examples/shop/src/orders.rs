@@ -10,7 +10,7 @@ use axum::{
 };
 use futures_util::StreamExt as _;
 use serde::Deserialize;
-use tower_web3auth::{EvmAddress, IdentityClaims, Owned};
+use tower_web3auth::{EvmAddress, Owned};
 
 use crate::{
     Shop,
@@ -39,11 +39,7 @@ pub async fn place(
     Ok(Json(order))
 }
 
-pub async fn watch(
-    State(shop): State<Shop>,
-    wallet: Owned<EvmAddress>,
-    claims: IdentityClaims,
-) -> impl IntoResponse {
-    let orders = shop.feed.watch(wallet, claims);
+pub async fn watch(State(shop): State<Shop>, wallet: Owned<EvmAddress>) -> impl IntoResponse {
+    let orders = shop.feed.watch(wallet);
     Sse::new(orders.map(|order| Event::default().json_data(order))).keep_alive(KeepAlive::new())
 }

@@ -1,11 +1,14 @@
 //! The shop's rules, tested as your own can be: with the local issuer's tokens.
 
+use std::time::Duration;
+
 use axum::{
     Router,
     body::{Body, to_bytes},
     http::Request,
     response::Response,
 };
+use futures_util::StreamExt as _;
 use serde_json::{Value, json};
 use tower::ServiceExt as _;
 use tower_web3auth::{
@@ -14,6 +17,8 @@ use tower_web3auth::{
 };
 
 use crate::db::Db;
+
+const PERIOD: Duration = Duration::from_secs(10);
 
 struct Shop {
     app: Router,
@@ -24,7 +29,7 @@ struct Shop {
 impl Shop {
     fn open() -> Self {
         let (db, issuer) = (Db::open(":memory:").unwrap(), LocalIssuer::start().unwrap());
-        let app = crate::app(db.clone(), issuer.verifier().into());
+        let app = crate::app(db.clone(), issuer.verifier().into(), PERIOD);
         Self { app, db, issuer }
     }
 
@@ -107,8 +112,13 @@ async fn only_an_admin_bans_and_a_ban_covers_linked_wallets_and_open_feeds() {
         let orders = format!("/wallets/{}/orders", buyer.evm_address());
         shop.send(&buyer.sign(), "POST", &orders).await;
     }
+    let mut events = open.into_body().into_data_stream();
+    let first = events.next().await.unwrap().unwrap();
+    assert_eq!(first, "data: {\"id\":2,\"item\":\"tea\"}\n\n");
     assert_eq!(shop.send(&admin.sign(), "PUT", &ban).await.status(), 200);
-    assert_eq!(text(open).await, "data: {\"id\":2,\"item\":\"tea\"}\n\n");
+    tokio::time::pause();
+    let ended = tokio::time::timeout(2 * PERIOD, events.count()).await;
+    assert!(ended.is_ok(), "the feed outlived the ban");
     assert_eq!(
         shop.json(&user.sign(), "GET", "/me").await["code"],
         "forbidden"
@@ -128,6 +138,51 @@ async fn logging_out_ends_every_earlier_token_and_no_later_one() {
         );
     }
     assert_eq!(shop.send(&later, "GET", "/me").await.status(), 200);
+}
+
+#[tokio::test]
+async fn logging_out_ends_a_token_that_has_another_account_but_shares_a_wallet() {
+    for leaver in [0, 1] {
+        let shop = Shop::open();
+        let both = shop.login("a");
+        let key = both.solana_address().to_string();
+        let entry = json!({ "type": "web3auth_app_key", "curve": "ed25519", "public_key": key });
+        let tokens = [both.sign(), both.claim("wallets", [entry]).sign()];
+        assert_eq!(shop.json(&tokens[1], "GET", "/me").await["account"], key);
+        shop.send(&tokens[leaver], "POST", "/logout-everywhere")
+            .await;
+        let other = shop.json(&tokens[1 - leaver], "GET", "/me").await;
+        assert_eq!(other["code"], "revoked_token");
+        let stranger = shop.send(&shop.login("b").sign(), "GET", "/me").await;
+        assert_eq!(stranger.status(), 200);
+    }
+}
+
+#[tokio::test]
+async fn a_login_that_only_names_an_admins_address_is_no_admin() {
+    let shop = Shop::open();
+    let (admin, other) = (shop.login("admin"), shop.login("other"));
+    let address = admin.evm_address();
+    shop.db.make_admin(address.into()).await.unwrap();
+    let ban = format!("/admin/bans/{}", shop.login("victim").evm_address());
+    for login in [admin.external_wallet(), other.linked_wallet(address)] {
+        assert_eq!(
+            shop.json(&login.sign(), "PUT", &ban).await["code"],
+            "forbidden"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_public_page_greets_a_member_by_an_escaped_name_and_anyone_else_as_a_guest() {
+    let shop = Shop::open();
+    let page = async |token: &str| text(shop.send(token, "GET", "/hello").await).await;
+    let user = shop.login("a").claim("name", "<b>&amp;");
+    assert!(page(&user.sign()).await.contains("Hello, &lt;b>&amp;amp;<"));
+    shop.db.ban(user.evm_address().into()).await.unwrap();
+    for token in [user.sign(), shop.login("b").expired().sign(), String::new()] {
+        assert!(page(&token).await.contains("Hello, guest<"));
+    }
 }
 
 #[tokio::test]
