@@ -1,0 +1,53 @@
+//! Who may do what, over HTTP and over a socket alike.
+
+use async_graphql::{Context, Error, ErrorExtensions as _, Result};
+use axum::http::{Extensions, request::Parts};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, WalletKind};
+use tracing::Span;
+
+use crate::db::{Db, User};
+
+pub type Member = (IdentityClaims, User);
+
+pub fn members(db: Db) -> AuthorizeLayer {
+    AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
+        let account = claims.account().ok_or_else(AuthError::forbidden)?;
+        let user = db.find_or_create(account, &claims).await;
+        match user.map_err(AuthError::unavailable)? {
+            user if user.is_banned => Err(AuthError::forbidden()),
+            user if user.is_logged_out => Err(AuthError::revoked()),
+            user => Ok((claims, user)),
+        }
+    })
+}
+
+/// Every resolver begins with this or with `admin`. An HTTP request has just met the rule. A socket
+/// may have met it a period ago, so its head holds no `Member`, and the rule runs again here.
+pub async fn member(context: &Context<'_>) -> Result<Member> {
+    let mut head = context.data::<Parts>()?.clone();
+    if head.extensions.get::<Member>().is_none() {
+        let members = context.data::<AuthorizeLayer>()?;
+        members.admit(&mut head).await.map_err(refusal)?;
+    }
+    let member = head.extensions.remove();
+    member.ok_or_else(|| refusal(AuthError::forbidden()))
+}
+
+/// A wallet login for an admin's address has the same account, but no app key.
+pub async fn admin(context: &Context<'_>) -> Result<()> {
+    let (claims, user) = member(context).await?;
+    let mut wallets = claims.wallets().iter();
+    let allowed = user.is_admin && wallets.any(|wallet| wallet.kind() == WalletKind::AppKey);
+    allowed.then_some(()).ok_or(refusal(AuthError::forbidden()))
+}
+
+pub fn refusal(error: impl Into<AuthError>) -> Error {
+    let error = error.into();
+    Error::new(error.client_message()).extend_with(|_, more| more.set("code", error.code()))
+}
+
+/// Puts the account in every log line of a request or a socket.
+pub fn span(extensions: &Extensions) -> Span {
+    let account = extensions.get().and_then(IdentityClaims::account);
+    tracing::info_span!("request", account = account.map(display))
+}

@@ -1,0 +1,152 @@
+//! The SQL. Addresses are stored as they print, so that each has one spelling.
+
+use std::{
+    io,
+    time::{Duration, SystemTime},
+};
+
+use async_graphql::SimpleObject;
+use serde::Deserialize;
+use sqlx::{
+    Connection as _, FromRow, PgConnection, PgPool, Result,
+    postgres::{PgListener, PgPoolOptions},
+};
+use tokio::time::timeout;
+use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned};
+
+/// How long a caller waits for a database that is down or stuck.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// `IF NOT EXISTS` can fail when two instances run it at once, so they take turns by a lock.
+const SCHEMA: &str = r#"
+    BEGIN;
+    SELECT pg_advisory_xact_lock(1);
+    CREATE TABLE IF NOT EXISTS accounts (
+        address TEXT PRIMARY KEY,
+        is_admin BOOLEAN NOT NULL DEFAULT FALSE,
+        is_banned BOOLEAN NOT NULL DEFAULT FALSE,
+        logged_out_at BIGINT NOT NULL DEFAULT 0
+    );
+    CREATE TABLE IF NOT EXISTS transfers (
+        id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+        "from" TEXT NOT NULL,
+        "to" TEXT NOT NULL,
+        amount INTEGER NOT NULL
+    );
+    COMMIT;"#;
+
+#[derive(Clone, FromRow)]
+pub struct User {
+    #[sqlx(try_from = "String")]
+    pub account: Address,
+    pub is_admin: bool,
+    pub is_banned: bool,
+    pub is_logged_out: bool,
+}
+
+#[derive(Clone, Deserialize, FromRow, SimpleObject)]
+pub struct Transfer {
+    pub id: i64,
+    pub from: String,
+    pub to: String,
+    pub amount: i32,
+}
+
+#[derive(Clone)]
+pub struct Db(PgPool);
+
+impl Db {
+    pub async fn open(url: &str) -> Result<Self> {
+        // A pool would report only that it timed out, and not why.
+        let mut connection = promptly(PgConnection::connect(url)).await?;
+        sqlx::raw_sql(SCHEMA).execute(&mut connection).await?;
+        connection.close().await?;
+        let pool = PgPoolOptions::new().acquire_timeout(PATIENCE);
+        pool.connect_lazy(url).map(Self)
+    }
+
+    /// A ban or a logout on any of the login's wallets counts. The role is the account's alone.
+    pub async fn find_or_create(&self, account: Address, login: &IdentityClaims) -> Result<User> {
+        let sql = "WITH created AS (INSERT INTO accounts VALUES ($1) ON CONFLICT DO NOTHING)
+                   SELECT $1 AS account,
+                          bool_or(is_admin AND address = $1) IS TRUE AS is_admin,
+                          bool_or(is_banned) IS TRUE AS is_banned,
+                          bool_or(logged_out_at >= $3) IS TRUE AS is_logged_out
+                   FROM accounts WHERE address = ANY($2)";
+        let query = sqlx::query_as(sql)
+            .bind(account.to_string())
+            .bind(addresses(login))
+            .bind(seconds(login.issued_at()));
+        self.run(async |pool| query.fetch_one(&pool).await).await
+    }
+
+    /// One user's tokens can differ in their account, so every wallet is marked. The issuer's clock
+    /// may be ahead, so the logout is never dated before the caller's own `iat`.
+    pub async fn log_out(&self, login: &IdentityClaims) -> Result<()> {
+        let sql = "INSERT INTO accounts (address, logged_out_at)
+                   SELECT DISTINCT unnest($1::text[]), $2 ORDER BY 1
+                   ON CONFLICT (address)
+                   DO UPDATE SET logged_out_at = greatest(accounts.logged_out_at, $2)";
+        let at = seconds(login.issued_at().max(SystemTime::now()));
+        let query = sqlx::query(sql).bind(addresses(login)).bind(at);
+        self.run(async |pool| query.execute(&pool).await).await?;
+        Ok(())
+    }
+
+    pub async fn ban(&self, address: Address) -> Result<()> {
+        let sql = "INSERT INTO accounts (address, is_banned) VALUES ($1, TRUE)
+                   ON CONFLICT (address) DO UPDATE SET is_banned = TRUE";
+        let query = sqlx::query(sql).bind(address.to_string());
+        self.run(async |pool| query.execute(&pool).await).await?;
+        Ok(())
+    }
+
+    /// It takes an `Owned` wallet, so no resolver can forget the check.
+    pub async fn transfer(
+        &self,
+        from: Owned<EvmAddress>,
+        to: EvmAddress,
+        amount: i32,
+    ) -> Result<Transfer> {
+        let sql = r#"WITH made AS (
+                         INSERT INTO transfers ("from", "to", amount) VALUES ($1, $2, $3) RETURNING *
+                     )
+                     SELECT *, pg_notify('transfers', to_json(made)::text) FROM made"#;
+        let query = sqlx::query_as(sql)
+            .bind(from.address().to_string())
+            .bind(to.to_string())
+            .bind(amount);
+        self.run(async |pool| query.fetch_one(&pool).await).await
+    }
+
+    pub async fn listen(&self) -> Result<PgListener> {
+        let mut listener = PgListener::connect_with(&self.0).await?;
+        listener.listen("transfers").await?;
+        Ok(listener)
+    }
+
+    /// Resolvers stand still while a socket's client is not reading. A task of its own keeps such a
+    /// client from holding the pool's connections.
+    async fn run<T, F>(&self, query: impl FnOnce(PgPool) -> F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let task = tokio::spawn(promptly(query(self.0.clone())));
+        task.await.map_err(io::Error::from)?
+    }
+}
+
+async fn promptly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(PATIENCE, work).await.map_err(io::Error::from)?
+}
+
+fn addresses(login: &IdentityClaims) -> Vec<String> {
+    let wallets = login.wallets().iter();
+    wallets.map(|wallet| wallet.address().to_string()).collect()
+}
+
+fn seconds(time: SystemTime) -> i64 {
+    let since_1970 = time.duration_since(SystemTime::UNIX_EPOCH);
+    since_1970.unwrap_or_default().as_secs() as i64
+}

@@ -1,0 +1,105 @@
+//! A GraphQL backend with accounts, an admin role, bans, logout and transfers, on PostgreSQL. Any
+//! number of instances can share the database.
+//!
+//! Start PostgreSQL as any user but root. Debian keeps these programs in `/usr/lib/postgresql/*/bin`.
+//!
+//! ```sh
+//! initdb -D /tmp/graphql-db -U postgres
+//! pg_ctl -D /tmp/graphql-db -o '-p 5433 -k /tmp' start
+//! export DATABASE_URL=postgres://postgres@127.0.0.1:5433/postgres WEB3AUTH_CLIENT_ID=your-client-id
+//! cargo run --manifest-path examples/graphql/Cargo.toml
+//! ```
+//!
+//! `POST /graphql` takes the token in `Authorization`. `/ws` speaks `graphql-ws`, and takes it as
+//! `connectionParams: { token }`. To make the first admin, set `is_admin` in their row of `accounts`.
+//! `PORT` sets the port, and `RECHECK_SECONDS` how often an open socket's login is checked.
+
+mod access;
+mod db;
+mod feed;
+mod schema;
+mod socket;
+
+use std::{
+    env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, str::FromStr,
+    time::Duration,
+};
+
+use async_graphql_axum::{GraphQLRequest, GraphQLResponse};
+use axum::{
+    Router,
+    extract::State,
+    http::request::Parts,
+    routing::{any, post},
+};
+use db::Db;
+use feed::Feed;
+use tokio::net::TcpListener;
+use tower_http::trace::{DefaultOnResponse, TraceLayer};
+use tower_web3auth::{AuthorizeLayer, Web3AuthLayer};
+use tracing::Level;
+
+type BoxError = Box<dyn Error + Send + Sync>;
+
+const NO_DATABASE: &str = "set DATABASE_URL, as in postgres://postgres@127.0.0.1:5433/postgres. \
+                           The top of examples/graphql/src/main.rs says how to start PostgreSQL";
+
+#[derive(Clone)]
+struct App {
+    schema: schema::Schema,
+    auth: Web3AuthLayer,
+    members: AuthorizeLayer,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    tracing_subscriber::fmt().init();
+    let Err(error) = serve().await else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("error: {error}");
+    ExitCode::FAILURE
+}
+
+async fn serve() -> Result<(), BoxError> {
+    let url: String = setting("DATABASE_URL")?.ok_or(NO_DATABASE)?;
+    let seconds = setting("RECHECK_SECONDS")?.map_or(30, NonZeroU32::get);
+    let port = setting("PORT")?.unwrap_or(3000);
+    let db = Db::open(&url).await;
+    let db = db.map_err(|error| format!("cannot use the database at DATABASE_URL: {error}"))?;
+    let feed = Feed::start(db.listen().await?);
+
+    let auth = Web3AuthLayer::from_env()?;
+    let members = access::members(db.clone()).recheck_every(Duration::from_secs(seconds.into()));
+    let log = TraceLayer::new_for_http()
+        .make_span_with(|request: &axum::extract::Request| access::span(request.extensions()))
+        .on_response(DefaultOnResponse::new().level(Level::INFO));
+    let app = Router::new()
+        .route("/graphql", post(execute))
+        .route_layer(members.clone())
+        .route_layer(log)
+        // A bad token goes on to be logged, and `members` then refuses it.
+        .route_layer(auth.clone().bad_token_as_guest())
+        .route("/ws", any(socket::upgrade))
+        .with_state(App {
+            schema: schema::new(db, feed),
+            auth,
+            members,
+        });
+
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+    let listener = listener.map_err(|error| format!("cannot listen (set PORT): {error}"))?;
+    println!("Listening on http://{}", listener.local_addr()?);
+    Ok(axum::serve(listener, app).await?)
+}
+
+async fn execute(State(app): State<App>, head: Parts, request: GraphQLRequest) -> GraphQLResponse {
+    let request = request.into_inner().data(head);
+    app.schema.execute(request).await.into()
+}
+
+fn setting<T: FromStr<Err: Error>>(name: &str) -> Result<Option<T>, String> {
+    let text = env::var(name).ok().filter(|text| !text.is_empty());
+    let value = text.map(|text| text.parse()).transpose();
+    value.map_err(|error| format!("{name} is not valid: {error}"))
+}
