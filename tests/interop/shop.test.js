@@ -3,44 +3,91 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
-import { ADDRESS, STRANGER, bearer, grpcClient, launchChromium, newKey, run } from "./support.js";
+import { ADDRESS, STRANGER, bearer, failureOf, grpcClient, launchChromium, newKey, run, serve } from "./support.js";
 
-test("in Chromium, a user logs in, orders, watches the feed, logs out everywhere and is refused", async (t) => {
-  const host = await run(t, "shop").host();
+const QUICK = { SHOP_RECHECK_SECONDS: "1" };
+
+test("in Chromium", async (t) => {
+  const shop = `http://${await run(t, "shop", { env: QUICK }).host()}`;
   const browser = await launchChromium(t);
   const press = (page, name) => page.getByRole("button", { name }).click();
-  const logIn = async (user) => {
-    const page = await browser.newPage();
-    await page.goto(`http://${host}/`);
+  const account = async (page) => (await page.getByRole("status").textContent()).match(/0x\w+/)[0];
+  const logIn = async (user, page) => {
+    // Each context has cookies of its own, like another device.
+    page ??= await (await browser.newContext()).newPage();
+    await page.goto(shop);
     await page.getByLabel("User").fill(user);
     await press(page, "Log in");
     await page.getByText("(live)").waitFor();
     return page;
   };
-  const [laptop, phone, bob, admin] = [await logIn("alice"), await logIn("alice"), await logIn("bob"), await logIn("admin")];
+  const greeting = async (page) => {
+    const tab = await page.context().newPage();
+    await tab.goto(`${shop}/hello`);
+    return tab.getByRole("heading").textContent();
+  };
+  const [laptop, phone, bob, admin] = [await logIn("alice"), await logIn("alice"), await logIn("<i>bob"), await logIn("admin")];
 
-  await laptop.getByLabel("Item").fill("<b>tea</b>");
-  await press(laptop, "Order");
-  for (const page of [laptop, phone]) {
-    assert.equal(await page.getByRole("listitem").textContent(), "<b>tea</b>");
-  }
-  assert.equal(await bob.getByRole("listitem").count(), 0);
+  await t.test("a login is a cookie that no script can read, and that pages and reloads carry", async () => {
+    const [cookie] = await bob.context().cookies();
+    assert.match(cookie.name, /^__Host-/);
+    assert.equal(await bob.evaluate("document.cookie"), "");
+    assert.equal(await greeting(bob), "Hello, <i>bob");
+    await bob.reload();
+    await bob.getByText("(live)").waitFor();
+  });
 
-  await press(laptop, "Log out everywhere");
-  await phone.getByText("(live)").waitFor({ state: "hidden" });
-  await press(phone, "Order");
-  await phone.getByText("(revoked_token)").waitFor();
+  await t.test("an order reaches each of its owner's feeds", async () => {
+    await laptop.getByLabel("Item").fill("<b>tea</b>");
+    await press(laptop, "Order");
+    for (const page of [laptop, phone]) {
+      assert.equal(await page.getByRole("listitem").textContent(), "<b>tea</b>");
+    }
+    assert.equal(await bob.getByRole("listitem").count(), 0);
+  });
 
-  await admin.getByLabel("Address").fill((await bob.getByRole("status").textContent()).match(/0x\w+/)[0]);
-  await press(admin, "Ban");
-  await bob.getByText("(live)").waitFor({ state: "hidden" });
-  await press(bob, "Order");
-  await bob.getByText("(forbidden)").waitFor();
+  await t.test("a form from another origin is refused, though it carries the cookie", async (t) => {
+    const form = `<!doctype html><form method="post" action="${shop}/logout-everywhere"><button>Win</button></form>`;
+    const tab = await laptop.context().newPage();
+    await tab.goto(await serve(t, (_, response) => response.end(form)));
+    const [response] = await Promise.all([tab.waitForResponse(`${shop}/logout-everywhere`), press(tab, "Win")]);
+    assert.match(await response.request().headerValue("cookie"), /^__Host-/);
+    assert.equal(response.status(), 403);
+    assert.equal(await greeting(laptop), "Hello, alice");
+  });
+
+  await t.test("a logout ends the feed on another device, whose EventSource then gives up", async () => {
+    await press(laptop, "Log out everywhere");
+    await laptop.getByText("Logged out everywhere.").waitFor();
+    assert.deepEqual(await laptop.context().cookies(), []);
+    await phone.getByText("(live)").waitFor({ state: "hidden" });
+    await phone.getByText("(revoked_token)").waitFor();
+    assert.equal(await greeting(phone), "Hello, guest");
+  });
+
+  await t.test("a new login works over the stale cookie", async () => {
+    const [stale] = await phone.context().cookies();
+    await logIn("alice", phone);
+    assert.notEqual((await phone.context().cookies())[0].value, stale.value);
+    assert.equal(await greeting(phone), "Hello, alice");
+  });
+
+  await t.test("a ban ends the feed, and makes its user a guest", async () => {
+    await admin.getByLabel("Address").fill(await account(bob));
+    await press(admin, "Ban");
+    await bob.getByText("(live)").waitFor({ state: "hidden" });
+    await bob.getByText("(forbidden)").waitFor();
+    assert.equal(await greeting(bob), "Hello, guest");
+  });
+});
+
+test("a build without debug assertions, as a release is, never becomes the demo", () => {
+  assert.match(failureOf("shop-release"), /^error: .*WEB3AUTH_CLIENT_ID/);
 });
 
 test("with real settings", async (t) => {
   const key = await newKey();
-  const host = await run(t, "shop", { env: key.env }).host();
+  const host = await run(t, "shop", { env: { ...key.env, ...QUICK } }).host();
   const client = grpcClient(t, "shop/shop.proto", (proto) => proto.shop.Shop, host);
   const post = (path, token, body) =>
     fetch(`http://${host}${path}`, {
@@ -68,10 +115,13 @@ test("with real settings", async (t) => {
     assert.deepEqual(items, ["tea", "cake"]);
   });
 
-  await t.test("grpc-js meets the same rule as HTTP", async () => {
+  await t.test("grpc-js meets the same rule as HTTP, on an open stream too", async () => {
     const token = await key.mint();
     assert.equal(await ending(client.watchOrders({ address: STRANGER }, bearer(token))), "7 wallet_not_owned");
-    await post("/logout-everywhere", token);
+    const open = client.watchOrders({ address: ADDRESS }, bearer(token)).resume();
+    await once(open, "metadata");
+    const [how] = await Promise.all([ending(open), post("/logout-everywhere", token)]);
+    assert.equal(how, "16 revoked_token");
     assert.equal(await ending(client.watchOrders({ address: ADDRESS }, bearer(token))), "16 revoked_token");
   });
 });

@@ -1,6 +1,7 @@
 // Starts the Rust servers and their clients, and mints tokens with jose.
 
-import { spawn } from "node:child_process";
+import assert from "node:assert/strict";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { join } from "node:path";
@@ -27,7 +28,7 @@ export async function newKey() {
   const mint = (claims = {}, expires = "1h") =>
     new jose.SignJWT({ iss: SOCIAL, aud: CLIENT_ID, wallets, ...claims })
       .setProtectedHeader({ alg: "ES256", typ: "JWT", kid: jwk.kid })
-      .setIssuedAt()
+      .setIssuedAt(claims.iat)
       .setExpirationTime(expires)
       .sign(privateKey);
   const env = {
@@ -37,11 +38,23 @@ export async function newKey() {
   return { jwk, mint, env };
 }
 
+function environment(env) {
+  const inherited = Object.entries(process.env).filter(([key]) => !key.startsWith("WEB3AUTH_"));
+  return { ...Object.fromEntries(inherited), PORT: "0", ...env };
+}
+
+// What an example prints when it refuses to start.
+export function failureOf(name, env = {}) {
+  const options = { env: environment(env), encoding: "utf8", timeout: 30_000 };
+  const { status, stdout, stderr } = spawnSync(join(process.env.EXAMPLES_DIR, name), options);
+  assert.equal(status, 1, stdout);
+  return stderr;
+}
+
 // Runs an example until the test ends. `line(pattern)` waits for the next line that matches.
 export function run(t, name, { args = [], env = {} } = {}) {
-  const inherited = Object.entries(process.env).filter(([key]) => !key.startsWith("WEB3AUTH_"));
   const child = spawn(join(process.env.EXAMPLES_DIR, name), args, {
-    env: { ...Object.fromEntries(inherited), PORT: "0", ...env },
+    env: environment(env),
     stdio: ["pipe", "pipe", "inherit"],
   });
   const exited = once(child, "exit");
