@@ -1,4 +1,4 @@
-//! The verifier's wall clock, and moments that stay true across a suspend.
+//! The verifier's wall clock, and deadlines that also count the time of a suspend.
 
 use std::{
     ops::Add,
@@ -9,7 +9,7 @@ use std::{
 
 use tokio::time::Instant;
 
-/// Claims hold the clock, and must stay unwind-safe. Reading the time leaves nothing half done.
+/// Marked unwind-safe because claims hold it. A panic while reading the time corrupts no state.
 pub(crate) struct Clock(AssertUnwindSafe<Arc<dyn Fn() -> SystemTime + Send + Sync>>);
 
 impl Clock {

@@ -9,7 +9,7 @@ use super::{
 use crate::{error::Cause, token::Token};
 
 pub(crate) enum KeySource {
-    /// Verification keys, which answer to any `kid`.
+    /// Verification keys, which are tried whatever a token's `kid` is.
     Fixed(KeySet),
     Fetched(FreshKeys),
 }

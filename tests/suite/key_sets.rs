@@ -207,7 +207,7 @@ async fn the_identity_coding_is_asked_for_and_another_is_named() {
 }
 
 /// A mirror that keeps `stale` until a request asks it to revalidate.
-fn behind_a_cache(stale: &Signer, origin: &Signer) -> Verifier {
+fn behind_a_cache(stale: &Signer, origin: &Signer, age: Option<u32>) -> Verifier {
     let (kept, current) = (Arc::new(Mutex::new(jwks(&[stale]))), jwks(&[origin]));
     let mirror = tower::service_fn(move |request: Request<()>| {
         let mut kept = kept.lock().unwrap();
@@ -215,8 +215,11 @@ fn behind_a_cache(stale: &Signer, origin: &Signer) -> Verifier {
         if directives.is_some_and(|d| d.to_str().unwrap().contains("no-cache")) {
             kept.clone_from(&current);
         }
-        let response = Response::builder().header("age", "30").body(kept.clone());
-        std::future::ready(Ok::<_, Infallible>(response.unwrap()))
+        let mut response = Response::new(kept.clone());
+        response
+            .headers_mut()
+            .extend(age.map(|age| (http::header::AGE, age.into())));
+        std::future::ready(Ok::<_, Infallible>(response))
     });
     builder().http_client(mirror).build().unwrap()
 }
@@ -224,7 +227,7 @@ fn behind_a_cache(stale: &Signer, origin: &Signer) -> Verifier {
 #[tokio::test(start_paused = true)]
 async fn a_manual_refresh_and_an_unknown_kid_reach_past_a_caching_mirror() {
     let (leaked, new) = (Signer::new("leaked"), Signer::new("new"));
-    let verifier = behind_a_cache(&leaked, &new);
+    let verifier = behind_a_cache(&leaked, &new, Some(30));
     assert_eq!(verdict(&verifier, &leaked.valid()).await, "ok");
     tokio::time::sleep(HOUR / 2).await;
     assert_eq!(
@@ -235,10 +238,12 @@ async fn a_manual_refresh_and_an_unknown_kid_reach_past_a_caching_mirror() {
     verifier.refresh().await.unwrap();
     assert_eq!(verdict(&verifier, &leaked.valid()).await, "unknown_key");
 
-    let (cold, warm) = (behind_a_cache(&leaked, &new), behind_a_cache(&leaked, &new));
-    warm.warm_up().await.unwrap();
-    for verifier in [cold, warm] {
-        assert_eq!(verdict(&verifier, &new.valid()).await, "ok");
+    for age in [Some(30), Some(0), None] {
+        let [cold, warm] = [age; 2].map(|age| behind_a_cache(&leaked, &new, age));
+        warm.warm_up().await.unwrap();
+        for verifier in [cold, warm] {
+            assert_eq!(verdict(&verifier, &new.valid()).await, "ok", "{age:?}");
+        }
     }
 }
 

@@ -25,6 +25,7 @@ mod hyper_servers;
 mod imports;
 mod key_sets;
 mod key_text;
+mod lateness;
 mod local_issuer;
 mod login_cookie;
 mod mistakes;

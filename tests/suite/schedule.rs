@@ -197,10 +197,12 @@ async fn a_timeout_that_falls_between_two_wakings_is_not_overrun() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_first_token_with_an_unknown_kid_costs_one_fetch() {
+async fn a_first_token_with_an_unknown_kid_costs_one_more_fetch_which_revalidates() {
     let client = StubClient::serving(&[&Signer::new("k")]);
     let _verifier = used(client.builder(), &Signer::new("other")).await;
-    assert_eq!(client.requests().len(), 1);
+    let revalidates = |request: &Request<()>| request.headers().contains_key("cache-control");
+    let asked: Vec<bool> = client.requests().iter().map(revalidates).collect();
+    assert_eq!(asked, [false, true]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -224,14 +226,18 @@ async fn a_refresh_that_a_pause_cuts_off_is_retried_after_the_cooldown() {
     let (signer, clock) = (Signer::new("k"), SetClock::default());
     let client = StubClient::serving(&[&signer]);
     let settings = builder().clock(clock.reader());
-    let pausing = client.clone().map_request(move |request: Request<()>| {
-        clock.step(1);
-        request
-    });
-    let _verifier = used(settings.http_client(pausing), &signer).await;
+    let pausing = client
+        .clone()
+        .map_result(move |response: Result<Response<String>, _>| {
+            clock.step(6);
+            let response = response.ok().filter(|r| r.status() == 200);
+            response.ok_or(tower::BoxError::from("connection reset"))
+        });
+    let verifier = used(settings.http_client(pausing), &signer).await;
     client.answer(Response::builder().status(500), "");
     sleep(11 * MINUTE).await;
     assert_about(&client.gaps()[1..], 10 * SECOND);
+    assert!(verifier.status()[0].last_error().is_none());
 }
 
 #[tokio::test(start_paused = true)]

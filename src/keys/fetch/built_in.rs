@@ -33,7 +33,7 @@ pub(crate) fn client(extra_roots: RootCertStore, fetch_timeout: Duration) -> Htt
         extra_roots,
         fetch_timeout,
         proxy: Proxy::from_env(),
-        proven_tls: Mutex::default(),
+        last_good_tls: Mutex::default(),
     });
     HttpClient::from_fn(move |request| Box::pin(Arc::clone(&transport).send(request)))
 }
@@ -62,8 +62,8 @@ struct Transport {
     extra_roots: RootCertStore,
     fetch_timeout: Duration,
     proxy: Proxy,
-    /// Kept only from one answered fetch to the next, so that no lack of roots is kept for good.
-    proven_tls: Mutex<Option<Arc<ClientConfig>>>,
+    /// Dropped when a fetch gets no answer, so that roots that are installed later are found.
+    last_good_tls: Mutex<Option<Arc<ClientConfig>>>,
 }
 
 impl Transport {
@@ -75,8 +75,8 @@ impl Transport {
             return send_over(tcp, request).await;
         }
         tcp.enforce_http(false);
-        let proven = self.proven_tls().clone();
-        let tls = match proven {
+        let last_good = self.last_good_tls().clone();
+        let tls = match last_good {
             Some(tls) => tls,
             None => self.read_tls().await?,
         };
@@ -87,12 +87,12 @@ impl Transport {
             }
             None => send_over(direct, request).await,
         };
-        *self.proven_tls() = response.is_ok().then_some(tls);
+        *self.last_good_tls() = response.is_ok().then_some(tls);
         response
     }
 
-    fn proven_tls(&self) -> MutexGuard<'_, Option<Arc<ClientConfig>>> {
-        self.proven_tls
+    fn last_good_tls(&self) -> MutexGuard<'_, Option<Arc<ClientConfig>>> {
+        self.last_good_tls
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
     }

@@ -14,7 +14,10 @@ use client::{HttpClient, chain_of_causes};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
 use url::JwksUrl;
 
-use super::read::jwk::{self, Entries};
+use super::read::{
+    flaw::KeyFlaw,
+    jwk::{self, Entries},
+};
 use crate::error::{Excerpt, FetchError};
 
 const USER_AGENT: &str = concat!("tower-web3auth/", env!("CARGO_PKG_VERSION"));
@@ -36,6 +39,8 @@ pub(super) struct Fetched {
 pub(super) struct Failed {
     pub(super) error: FetchError,
     pub(super) retry_after: Option<Duration>,
+    /// Whether the server sent an HTTP answer, for which no pause of this process can be to blame.
+    pub(super) was_answered: bool,
 }
 
 impl Fetcher {
@@ -47,19 +52,19 @@ impl Fetcher {
     ) -> Result<Fetched, Failed> {
         let is_conditional = etag.is_some();
         let response = self.client.send(self.request(etag, revalidates)).await;
-        let response = response.map_err(|error| self.failure(&chain_of_causes(&*error)))?;
+        let response = response.map_err(|error| self.no_answer(&chain_of_causes(&*error)))?;
         let headers = response.headers();
         let entries = match response.status() {
             StatusCode::OK => Some(self.read_entries(&response)?),
             StatusCode::NOT_MODIFIED if is_conditional => None,
             status if status.is_redirection() => {
                 let cause = format!("the server answered {status}, and redirects are not followed");
-                return Err(self.failure(&cause));
+                return Err(self.bad_answer(&cause));
             }
             status => {
                 return Err(Failed {
                     retry_after: retry_after(headers),
-                    ..self.failure(&format!("the server answered {status}"))
+                    ..self.bad_answer(&format!("the server answered {status}"))
                 });
             }
         };
@@ -73,10 +78,26 @@ impl Fetcher {
         })
     }
 
-    pub(super) fn failure(&self, cause: &str) -> Failed {
+    pub(super) fn timed_out(&self, limit: Duration) -> Failed {
+        self.no_answer(&format!("timed out after {limit:?}"))
+    }
+
+    pub(super) fn no_usable_key(&self, flaw: KeyFlaw) -> Failed {
+        self.bad_answer(&format!("the response has no usable key: {flaw}"))
+    }
+
+    fn no_answer(&self, cause: &str) -> Failed {
+        Failed {
+            was_answered: false,
+            ..self.bad_answer(cause)
+        }
+    }
+
+    fn bad_answer(&self, cause: &str) -> Failed {
         Failed {
             error: self.url.error(cause),
             retry_after: None,
+            was_answered: true,
         }
     }
 
@@ -99,14 +120,14 @@ impl Fetcher {
     fn read_entries(&self, response: &Response<Bytes>) -> Result<Entries, Failed> {
         // A mirror may serve a file that an editor saved with a byte-order mark.
         let text = String::from_utf8_lossy(response.body());
-        // The coding is blamed only now, since a client may decode a body and leave the header.
+        // A client may decode a body and leave the header, so the body is tried first.
         jwk::read_set(text.trim_start_matches('\u{feff}')).map_err(|flaw| {
-            self.failure(&match content_coding(response) {
-                Some(coding) => format!(
-                    "the response is compressed as {coding}, though the identity coding was asked for"
-                ),
-                None => format!("the response has no usable key: {flaw}"),
-            })
+            let Some(coding) = content_coding(response) else {
+                return self.no_usable_key(flaw);
+            };
+            self.bad_answer(&format!(
+                "the response is compressed as {coding}, though the identity coding was asked for"
+            ))
         })
     }
 }
@@ -138,7 +159,7 @@ fn age(headers: &HeaderMap) -> Option<Duration> {
     first.trim().parse().ok().map(Duration::from_secs)
 }
 
-/// Anything but a count of seconds, such as a date, is taken as a request for the longest pause.
+/// Anything but a count of seconds, such as a date, is taken as a request for the longest wait.
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let value = headers.get(header::RETRY_AFTER)?.to_str().ok()?;
     Some(value.parse().map_or(Duration::MAX, Duration::from_secs))

@@ -2,12 +2,13 @@
 //!
 //! A background task normally refreshes them. But a serverless host freezes the process between
 //! requests, and a synchronous host drives its runtime only during a call. So each request checks
-//! the time, and waits for a fetch if none has finished for two refresh periods.
+//! the time, and waits for a fetch if none has finished for two refresh periods. No caller waits
+//! through more than two fetches.
 
-mod held;
 mod state;
+mod steps;
+mod store;
 mod task;
-mod timeout;
 pub(crate) mod timing;
 
 use std::{
@@ -15,7 +16,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use state::{Arrival, Purpose, State, Task};
+use state::{Fetch, Purpose, State, Task};
 use task::Shared;
 use timing::Timing;
 use tokio::runtime::Handle;
@@ -29,9 +30,6 @@ use crate::{
     error::{Cause, FetchError},
     telemetry,
 };
-
-/// Ends the wait on a runtime that has shut down, or is too overloaded to finish any fetch.
-const MAX_FETCHES_PER_CALLER: u32 = 16;
 
 const NO_RUNTIME: &str = "fetching needs a Tokio runtime, and none is running on this thread";
 const INTERRUPTED: &str = "the fetch was interrupted, or its keys were stale on arrival";
@@ -87,8 +85,8 @@ impl FreshKeys {
                 Purpose::Routine
             }
         };
-        let answer = |state: &State, now, arrival| state.answer(kid, now, arrival);
-        let waited = self.fetch_until(purpose, answer).await;
+        let answer = |state: &State, now, arrived_after| state.answer(kid, now, arrived_after);
+        let waited = self.wait(purpose, answer).await;
         waited.unwrap_or_else(|error| self.answer_without_a_fetch(kid, error))
     }
 
@@ -104,8 +102,8 @@ impl FreshKeys {
         if self.0.lock().due_at.is_none() {
             return Ok(());
         }
-        let outcome = |state: &State, _, arrival| state.manual_outcome(arrival);
-        self.fetch_until(|_, _| Purpose::Manual, outcome).await?
+        let answer = |state: &State, _, arrived_after| state.refreshed(arrived_after);
+        self.wait(|_, _| Purpose::Revalidate, answer).await?
     }
 
     /// Without its query, which may hold a secret.
@@ -117,7 +115,7 @@ impl FreshKeys {
         let now = self.0.clock.moment();
         let state = self.0.lock();
         Report {
-            keys: state.held.set.clone(),
+            keys: state.store.set.clone(),
             is_ready: state.has_usable(None, now),
             age: state.fetched_at.map(|at| now.monotonic.duration_since(at)),
             failure: state.failure.clone(),
@@ -130,11 +128,11 @@ impl FreshKeys {
         (!now.has_reached(snapshot.settled_until?)).then(|| read(&snapshot.keys))
     }
 
-    /// Answers from the state, and replaces a background task that is gone or has overslept.
+    /// Answers from the state, and replaces a background task that is gone, or asleep past its time.
     #[cold]
     fn consult(&self, kid: Option<&str>, now: Moment) -> Option<Result<KeySet, Cause>> {
         let state = self.0.lock();
-        let answer = state.answer(kid, now, state.arrival())?;
+        let answer = state.answer(kid, now, state.newest.begun)?;
         let purpose = match (state.task, state.is_due(now)) {
             (Task::Absent | Task::Sleeping, true) => Some(Purpose::Routine),
             (Task::Absent, false) => None,
@@ -146,40 +144,50 @@ impl FreshKeys {
         Some(answer)
     }
 
-    /// Joins the fetch that runs, or starts one, until there is an answer.
-    async fn fetch_until<T>(
+    /// Waits through at most two fetches for an answer, joining each or starting it.
+    async fn wait<T>(
         &self,
         purpose: impl Fn(&State, Moment) -> Purpose,
-        answer: impl Fn(&State, Moment, Arrival) -> Option<T>,
+        answer: impl Fn(&State, Moment, u64) -> Option<T>,
     ) -> Result<T, FetchError> {
-        let arrival = self.0.lock().arrival();
-        let mut started = 0;
-        loop {
-            let (changed, now) = (self.0.changed.notified(), self.0.clock.moment());
-            let time_until_stall = {
-                let state = self.0.lock();
-                if let Some(answer) = answer(&state, now, arrival) {
+        let (shared, steps) = (&self.0, self.0.timing.waiting_steps());
+        let (url, arrived_after) = (&shared.fetcher.url, shared.lock().newest.begun);
+        let answer = |state: &State, now| answer(state, now, arrived_after);
+        let (mut number, mut waiter) = (0, None);
+        for _fetch in 0..2 {
+            number = {
+                let (now, state) = (shared.clock.moment(), shared.lock());
+                if let Some(answer) = answer(&state, now) {
                     return Ok(answer);
                 }
-                let url = &self.0.fetcher.url;
                 let runtime = Handle::try_current().map_err(|_| url.error(NO_RUNTIME))?;
-                let purpose = purpose(&state, now);
-                let Some(time) = state.joinable_for(purpose, now, arrival) else {
-                    started += 1;
-                    if started > MAX_FETCHES_PER_CALLER {
-                        return Err(url.error(INTERRUPTED));
-                    }
-                    self.0.spawn(state, Some(purpose), now, &runtime);
-                    continue;
-                };
-                time
+                let (purpose, newest) = (purpose(&state, now), state.newest.begun);
+                // `refresh` needs an answer that the origin gives from now on.
+                let is_too_old = purpose == Purpose::Revalidate && newest <= arrived_after;
+                if state.is_fetching(now) && newest > number && !is_too_old {
+                    newest
+                } else {
+                    shared.spawn(state, Some(purpose), now, &runtime)
+                }
             };
-            let _ = tokio::time::timeout(time_until_stall, changed).await;
+            waiter.get_or_insert_with(|| Arc::clone(&shared.lock().waiters));
+            let is_over = |s: &State, now| s.newest.ended >= number || answer(s, now).is_some();
+            steps::run(shared.until(is_over), steps, || true).await;
         }
+        // A very late runtime looks paused in every fetch, so its failures must count in the end.
+        let (now, mut state) = (shared.clock.moment(), shared.lock());
+        if answer(&state, now).is_none()
+            && let Some((fetch, failed)) = state.excused.take()
+            && fetch.number > arrived_after.max(state.newest.recorded)
+        {
+            shared.record(state, Fetch { date: now, ..fetch }, Err(failed), now);
+            state = shared.lock();
+        }
+        answer(&state, now).ok_or_else(|| url.error(INTERRUPTED))
     }
 
-    /// Overdue keys serve as after a failed fetch, and the operator is told. No cooldown starts,
-    /// since the server is not at fault and the next caller may be able to fetch.
+    /// For a caller that could get no fetch done. Overdue keys serve, and the operator is told. No
+    /// backoff starts, since the server is not at fault and the next caller may be able to fetch.
     fn answer_without_a_fetch(
         &self,
         kid: Option<&str>,
@@ -190,7 +198,8 @@ impl FreshKeys {
         if !state.has_usable(kid, now) {
             return Err(state.unavailable(error, now));
         }
-        let (keys, earlier) = (state.held.set.clone(), state.failure.replace(error.clone()));
+        let keys = state.store.set.clone();
+        let earlier = state.failure.replace(error.clone());
         drop(state);
         if earlier.is_none() {
             telemetry::fetch_failed(&self.0.issuer_name, &error, 1);

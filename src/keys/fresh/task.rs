@@ -1,7 +1,7 @@
 //! The background task: it fetches, sleeps until the next fetch is due, and does so again.
 //!
-//! No promise rests on it. A caller that finds it gone or stalled starts another on its own
-//! runtime, and the older one ends when it next runs.
+//! It may stop at any time, with its runtime. A caller that finds it gone or paused starts another
+//! on its own runtime, and the older one ends once it has no fetch to finish.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,9 +10,9 @@ use http::HeaderValue;
 use tokio::{runtime::Handle, sync::Notify, time};
 
 use super::{
-    state::{Finished, Purpose, State, Task},
-    timeout::{self, Ending},
-    timing::Timing,
+    state::{Fetch, Purpose, State, Task},
+    steps,
+    timing::{MIN_FETCH_GAP, Timing},
 };
 use crate::{
     clock::{Clock, Moment},
@@ -28,9 +28,10 @@ pub(super) struct Shared {
     pub(super) issuer_name: Arc<str>,
     pub(super) fetcher: Fetcher,
     pub(super) clock: Clock,
+    pub(super) timing: Timing,
     /// All that a request with a known key reads.
     pub(super) snapshot: ArcSwap<Snapshot>,
-    pub(super) changed: Notify,
+    changed: Notify,
     state: Mutex<State>,
 }
 
@@ -46,6 +47,7 @@ impl Shared {
             issuer_name: name,
             fetcher,
             clock,
+            timing,
             snapshot: ArcSwap::default(),
             changed: Notify::new(),
             state: Mutex::new(State::new(timing)),
@@ -56,161 +58,62 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Starts a task on `runtime`, which fetches at once if there is a `purpose`.
+    fn lock_if_newest(&self, number: u64) -> Option<MutexGuard<'_, State>> {
+        Some(self.lock()).filter(|state| state.newest.begun == number)
+    }
+
+    /// Starts a task on `runtime`, which fetches at once if there is a `purpose`. Returns its number.
     pub(super) fn spawn(
         self: &Arc<Self>,
         mut state: MutexGuard<'_, State>,
         purpose: Option<Purpose>,
         now: Moment,
         runtime: &Handle,
-    ) {
+    ) -> u64 {
         let number = state.begin(purpose, now);
         // A runtime that has shut down drops a new task at once, and the drop takes the lock.
         self.publish(state, Some(now));
         let shared = Arc::clone(self);
-        runtime.spawn(Refresher { shared, number }.run(purpose));
+        runtime.spawn(Refresher { shared, number }.run());
+        number
+    }
+
+    pub(super) async fn until(&self, holds: impl Fn(&State, Moment) -> bool) {
+        loop {
+            let (changed, now) = (self.changed.notified(), self.clock.moment());
+            if holds(&self.lock(), now) {
+                return;
+            }
+            changed.await;
+        }
     }
 
     /// Makes every task end, as if a newer fetch had finished.
     pub(super) fn stop(&self) {
         let mut state = self.lock();
-        state.newest += 1;
-        state.last_finished.number = state.newest;
+        state.newest.begun += 1;
+        state.newest.recorded = state.newest.begun;
         self.publish(state, None);
     }
 
-    /// Takes the guard, so that snapshots are stored in the order of the changes. Without `now`,
-    /// the next request consults the state.
-    fn publish(&self, state: MutexGuard<'_, State>, now: Option<Moment>) {
-        self.snapshot.store(Arc::new(Snapshot {
-            keys: state.held.set.clone(),
-            settled_until: now.and_then(|now| state.settled_until(now)),
-        }));
-        drop(state);
-        self.changed.notify_waiters();
-    }
-}
-
-struct Refresher {
-    shared: Arc<Shared>,
-    number: u64,
-}
-
-impl Refresher {
-    async fn run(mut self, mut purpose: Option<Purpose>) -> Option<()> {
-        loop {
-            if let Some(purpose) = purpose {
-                self.fetch(purpose).await?;
-            }
-            self.number = self.sleep_until_due().await?;
-            purpose = Some(Purpose::Routine);
-        }
-    }
-
-    /// The state, unless a newer task has taken over.
-    fn lock_if_newest(&self) -> Option<MutexGuard<'_, State>> {
-        Some(self.shared.lock()).filter(|state| state.newest == self.number)
-    }
-
-    /// Returns the number of the fetch that is then due.
-    async fn sleep_until_due(&self) -> Option<u64> {
-        loop {
-            let (changed, now) = (self.shared.changed.notified(), self.shared.clock.moment());
-            let due_at = {
-                let mut state = self.lock_if_newest()?;
-                if state.is_due(now) {
-                    let number = state.begin(Some(Purpose::Routine), now);
-                    self.shared.publish(state, Some(now));
-                    return Some(number);
-                }
-                state.due_at?.monotonic
-            };
-            let _ = time::timeout_at(due_at, changed).await;
-        }
-    }
-
-    async fn fetch(&self, purpose: Purpose) -> Option<()> {
-        let Shared { fetcher, clock, .. } = &*self.shared;
-        let (etag, timing) = self.wait_for_the_gap().await?;
-        // A task that was only slow goes on beside its successor, or under load none would finish.
-        let is_wanted = |now| {
-            let mut state = self.shared.lock();
-            state.note_running(self.number, now);
-            state.last_finished.number < self.number
-        };
-        let fetching = fetcher.fetch(etag.clone(), purpose != Purpose::Routine);
-        let ending = timeout::run(fetching, timing, clock, is_wanted).await;
-        let now = clock.moment();
-        let outcome = match ending {
-            Ending::Succeeded(fetched, at) => Some((Ok(fetched), at)),
-            Ending::Failed(failed) => Some((Err(failed), now)),
-            Ending::TimedOut => {
-                let cause = format!("timed out after {:?}", timing.fetch_timeout);
-                Some((Err(fetcher.failure(&cause)), now))
-            }
-            Ending::CutOff => None,
-        };
-        let mut state = self.shared.lock();
-        if state.newest == self.number {
-            state.task = Task::Sleeping;
-        }
-        // "Not modified" speaks only of the set that was held when it was asked for.
-        let is_about_another_set = state.held.etag != etag
-            && matches!(&outcome, Some((Ok(Fetched { entries: None, .. }), _)));
-        let is_news = state.last_finished.number < self.number && !is_about_another_set;
-        match outcome.filter(|_| is_news) {
-            Some((outcome, at)) => self.record(state, purpose, outcome, at, now),
-            None => self.shared.publish(state, Some(now)),
-        }
-        Some(())
-    }
-
-    /// Waits until the limit on the rate of fetches lets this one be sent.
-    async fn wait_for_the_gap(&self) -> Option<(Option<HeaderValue>, Timing)> {
-        loop {
-            let now = self.shared.clock.moment();
-            let send_at = {
-                let mut state = self.lock_if_newest()?;
-                state.note_running(self.number, now);
-                match state.next_send_at {
-                    Some(at) if now.monotonic < at => at,
-                    _ => {
-                        state.note_sent(now);
-                        return Some((state.held.etag.clone(), state.timing));
-                    }
-                }
-            };
-            time::sleep_until(send_at).await;
-        }
-    }
-
-    fn record(
+    /// Puts a fetch's outcome into the state, and logs it.
+    pub(super) fn record(
         &self,
         mut state: MutexGuard<'_, State>,
-        purpose: Purpose,
+        fetch: Fetch,
         outcome: Result<Fetched, Failed>,
-        at: Moment,
         now: Moment,
     ) {
-        let (before, had_failed) = (state.held.set.clone(), state.failure.is_some());
-        let is_aged = outcome.as_ref().is_ok_and(|fetched| !fetched.age.is_zero());
-        let finished = Finished {
-            number: self.number,
-            purpose,
-            was_cached: is_aged && purpose == Purpose::Routine,
-        };
-        let outcome = outcome.and_then(|fetched| {
-            let unusable = |flaw| format!("the response has no usable key: {flaw}");
-            let updated = state.held.update(fetched);
-            updated.map_err(|flaw| self.shared.fetcher.failure(&unusable(flaw)))
-        });
-        state.finish(finished, outcome, at);
-        let (after, failure) = (state.held.set.clone(), state.failure.clone());
+        let (before, had_failed) = (state.store.set.clone(), state.failure.is_some());
+        let unusable = |flaw| self.fetcher.no_usable_key(flaw);
+        let outcome = outcome.and_then(|fetched| state.store.update(fetched).map_err(unusable));
+        state.record(fetch, outcome);
+        let (after, failure) = (state.store.set.clone(), state.failure.clone());
         let failures = state.failures_in_a_row;
         // A subscriber may be slow, or ask for the status, so the lock is let go first.
-        self.shared.publish(state, Some(now));
+        self.publish(state, Some(now));
 
-        let issuer = &self.shared.issuer_name;
+        let issuer = &self.issuer_name;
         match failure {
             Some(error) => telemetry::fetch_failed(issuer, &error, failures),
             None => telemetry::fetch_succeeded(issuer, had_failed),
@@ -223,13 +126,102 @@ impl Refresher {
             telemetry::key_passed_over(issuer, entry);
         }
     }
+
+    /// Takes the guard, so that snapshots are stored in the order of the changes. Without `now`,
+    /// the next request consults the state.
+    fn publish(&self, state: MutexGuard<'_, State>, now: Option<Moment>) {
+        self.snapshot.store(Arc::new(Snapshot {
+            keys: state.store.set.clone(),
+            settled_until: now.and_then(|now| state.settled_until(now)),
+        }));
+        drop(state);
+        self.changed.notify_waiters();
+    }
+}
+
+struct Refresher {
+    shared: Arc<Shared>,
+    number: u64,
+}
+
+enum Next {
+    Send(Purpose, Option<HeaderValue>),
+    Sleep(time::Instant),
+}
+
+impl Refresher {
+    /// Ends when a newer task has taken over.
+    async fn run(mut self) -> Option<()> {
+        let shared = &*self.shared;
+        loop {
+            let (changed, now) = (shared.changed.notified(), shared.clock.moment());
+            let next = {
+                let mut state = shared.lock_if_newest(self.number)?;
+                match (state.task, state.next_send_at) {
+                    (Task::Fetching { .. }, Some(at)) if now.monotonic < at => Next::Sleep(at),
+                    (Task::Fetching { purpose, .. }, _) => {
+                        state.next_send_at = Some(now.monotonic + MIN_FETCH_GAP);
+                        state.note_running(self.number, now);
+                        Next::Send(purpose, state.store.etag.clone())
+                    }
+                    _ if state.is_due(now) => {
+                        self.number = state.begin(Some(Purpose::Routine), now);
+                        shared.publish(state, Some(now));
+                        continue;
+                    }
+                    _ => Next::Sleep(state.due_at?.monotonic),
+                }
+            };
+            match next {
+                Next::Send(purpose, etag) => self.fetch(purpose, etag, now).await,
+                Next::Sleep(until) => _ = time::timeout_at(until, changed).await,
+            }
+        }
+    }
+
+    async fn fetch(&self, purpose: Purpose, etag: Option<HeaderValue>, sent_at: Moment) {
+        let (shared, number, timing) = (&*self.shared, self.number, self.shared.timing);
+        let (mut now, mut was_paused) = (sent_at, false);
+        let goes_on = || {
+            let ran_at = std::mem::replace(&mut now, shared.clock.moment());
+            // After a pause, the network may have dropped the connection without a word.
+            was_paused = timing.is_pause(now.since(ran_at));
+            let mut state = shared.lock();
+            state.note_running(number, now);
+            !was_paused && state.newest.recorded < number
+        };
+        let (fetcher, limit) = (&shared.fetcher, timing.fetch_timeout);
+        let fetching = fetcher.fetch(etag.clone(), purpose != Purpose::Routine);
+        let outcome = steps::run(fetching, timing.fetch_steps(), goes_on).await;
+        // An answer that is read late must not pass for a new one.
+        let date = now.earliest(if was_paused { sent_at } else { sent_at + limit });
+        let fetch = Fetch {
+            number,
+            purpose,
+            date,
+        };
+
+        let mut state = shared.lock();
+        state.newest.ended = state.newest.ended.max(number);
+        if state.newest.begun == number {
+            state.task = Task::Sleeping;
+        }
+        match outcome.unwrap_or_else(|| Err(fetcher.timed_out(limit))) {
+            _ if state.newest.recorded > number => {}
+            // "Not modified" is about the set that was asked about, and another has replaced it.
+            Ok(Fetched { entries: None, .. }) if state.store.etag != etag => {}
+            Err(error) if was_paused && !error.was_answered => state.excused = Some((fetch, error)),
+            outcome => return shared.record(state, fetch, outcome, now),
+        }
+        shared.publish(state, Some(now));
+    }
 }
 
 /// Runs when the runtime shuts down. The next request starts a new task.
 impl Drop for Refresher {
     fn drop(&mut self) {
-        if let Some(mut state) = self.lock_if_newest() {
-            state.task = Task::Absent;
+        if let Some(mut state) = self.shared.lock_if_newest(self.number) {
+            (state.task, state.newest.ended) = (Task::Absent, self.number);
             self.shared.publish(state, None);
         }
     }

@@ -11,6 +11,8 @@ const MIN_MAX_AGE: Duration = Duration::from_secs(60);
 /// A busy machine is often this late with a timer.
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 
+const TIMEOUT_STEPS: u32 = 10;
+
 /// Each is above zero, and small enough to add to an `Instant`.
 #[derive(Clone, Copy)]
 pub(crate) struct Timing {
@@ -48,14 +50,26 @@ impl Timing {
         jittered(backoff.min(period)).max(asked)
     }
 
-    /// A fetch that has not run for longer than this was paused: its process was frozen, or its
-    /// runtime was not being driven.
-    pub(super) fn pause(&self) -> Duration {
-        (self.fetch_timeout / 10).max(MIN_PAUSE)
+    /// Whether a task that has not run for this long was paused: its process was frozen, or its
+    /// runtime was not being driven. Anything shorter is only lateness.
+    pub(super) fn is_pause(&self, gap: Duration) -> bool {
+        gap > self.fetch_timeout.max(MIN_PAUSE)
+    }
+
+    /// `fetch_timeout`, as a number of steps and their length.
+    pub(super) fn fetch_steps(&self) -> (u32, Duration) {
+        (TIMEOUT_STEPS, self.fetch_timeout / TIMEOUT_STEPS)
+    }
+
+    /// How long a caller waits for one fetch. With more and longer steps than the fetch has, it
+    /// outlasts one on its own runtime however late that is, but not one that nothing drives.
+    pub(super) fn waiting_steps(&self) -> (u32, Duration) {
+        let step = (self.fetch_timeout + MIN_FETCH_GAP) / TIMEOUT_STEPS;
+        (TIMEOUT_STEPS + 2, step)
     }
 }
 
-/// Up to a tenth shorter, so that a fleet started together drifts apart and no bound is exceeded.
+/// Up to a tenth shorter, so that a fleet started together drifts apart. It is never longer.
 pub(super) fn jittered(period: Duration) -> Duration {
     period.mul_f64(1.0 - fastrand::f64() / 10.0)
 }

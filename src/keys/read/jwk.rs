@@ -67,7 +67,7 @@ fn read_key(entry: &str) -> Result<Key, KeyFlaw> {
     let names = ["kty", "crv", "d", "x", "y", "kid", "use", "key_ops", "alg"];
     let [kty, crv, d, x, y, kid, usage, operations, algorithm] =
         json::members(entry, names).ok_or_else(|| explain_json(entry))?;
-    // A key whose private half is published vouches for nothing.
+    // Anyone can sign with a key whose private half is published.
     if d.string().is_some_and(|d| !d.is_empty()) {
         return Err(KeyFlaw::Private);
     }

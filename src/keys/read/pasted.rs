@@ -10,7 +10,7 @@ use super::{
 };
 use crate::json;
 
-/// As for a key in a JSON string, in a secret that was put into base64 twice.
+/// Enough for a key in a JSON string, in a secret that was put into base64 twice.
 const MAX_WRAPPINGS: u8 = 4;
 
 pub(crate) fn read_verification_key(text: &str) -> Result<Entries, KeyFlaw> {
@@ -32,15 +32,15 @@ fn read_wrapped(text: &str, wrappings_left: u8) -> Result<Entries, KeyFlaw> {
     }
     let text = unescape(text);
     let text = text.trim_matches(is_quoting);
-    let as_it_stands = name_stand_in(text).and_then(|()| read_plain(text));
+    let as_it_stands = refuse_stand_in(text).and_then(|()| read_plain(text));
     match (&as_it_stands, wrappings_left.checked_sub(1)) {
         (Err(KeyFlaw::Unreadable | KeyFlaw::BadJson), Some(left)) => {
             let mut readings = unwrappings(text).map(|inner| read_wrapped(&inner, left));
-            let is_telling = |reading: &Result<_, _>| {
+            let is_key_or_its_flaw = |reading: &Result<_, _>| {
                 use KeyFlaw::*;
                 !matches!(reading, Err(Unreadable | Empty | NotAKey(..)))
             };
-            readings.find(is_telling).unwrap_or(as_it_stands)
+            readings.find(is_key_or_its_flaw).unwrap_or(as_it_stands)
         }
         _ => as_it_stands,
     }
@@ -62,7 +62,7 @@ fn read_plain(text: &str) -> Result<Entries, KeyFlaw> {
         let hex = hex::decode(text).ok();
         let bytes = hex.or_else(|| jwk::decode_base64(text));
         let bytes = bytes.ok_or(KeyFlaw::Unreadable)?;
-        // Only a whole point proves that it is on P-256: half of all x would pass.
+        // A compressed point is not taken, since half of all 32-byte values would pass as one.
         let bare_point = bytes.starts_with(&[4]).then(|| Key::new(None, &bytes));
         vec![
             bare_point
@@ -111,8 +111,8 @@ fn unwrappings(text: &str) -> impl Iterator<Item = String> {
         .filter(move |inner| inner != text)
 }
 
-/// Names what deployments pass in a key's place.
-fn name_stand_in(text: &str) -> Result<(), KeyFlaw> {
+/// Refuses, by name, what deployments often pass by mistake in a key's place.
+fn refuse_stand_in(text: &str) -> Result<(), KeyFlaw> {
     let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| text.starts_with(prefix));
     let is_one_word = !text.contains([' ', '{']);
     let is_file_name = [".pem", ".pub", ".key", ".json", ".txt"]

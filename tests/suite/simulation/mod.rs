@@ -1,16 +1,19 @@
 //! Seeded schedules of requests, rotations, outages and pauses, on a virtual clock.
 //!
-//! A host has two runtimes, of which it drives one at a time, or none. `SCHEDULES` sets how many
-//! schedules run, and `FIRST_SEED` where they start.
+//! A host has two runtimes, of which it drives one at a time, or none. Some hosts are late for every
+//! timer, and some fetch through a stale mirror. `SCHEDULES` sets how many schedules run, and
+//! `FIRST_SEED` where they start.
 
+mod judge;
 mod server;
 
 use std::{
-    collections::BTreeMap,
     sync::{Arc, LazyLock, Mutex},
     time::Duration,
 };
 
+use futures_util::FutureExt as _;
+use judge::{Judge, KeyHistory, Settings, Tally};
 use serde_json::json;
 use server::{Outage, Server, Time, World};
 use tokio::{
@@ -18,9 +21,9 @@ use tokio::{
     task::JoinHandle,
     time::{Instant, advance, sleep, timeout},
 };
-use tower_web3auth::Verifier;
+use tower_web3auth::Issuer;
 
-use crate::support::{HOUR, MINUTE, NOW, SECOND, Signer, builder, signer::jwks, unix, verdict};
+use crate::support::{HOUR, MINUTE, NOW, SECOND, Signer, builder, signer::jwks, unix};
 
 const STEPS: usize = 60;
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -35,9 +38,6 @@ static KEYS: LazyLock<Vec<(Signer, String)>> = LazyLock::new(|| {
     signers.map(with_token).collect()
 });
 
-/// How often each thing happened, and the first seed in which it did.
-type Tally = Arc<Mutex<BTreeMap<&'static str, (u64, u64)>>>;
-
 #[test]
 fn every_schedule_keeps_the_promises_about_keys() {
     let number = |name, default| std::env::var(name).map_or(default, |n| n.parse().unwrap());
@@ -51,30 +51,7 @@ fn every_schedule_keeps_the_promises_about_keys() {
     assert!(!tally.keys().any(|what| what.starts_with("BROKEN")));
     // Each promise must have been put to the test.
     let kept = tally.keys().filter(|what| what.starts_with("kept"));
-    assert_eq!(kept.count(), 8);
-}
-
-#[derive(Clone, Copy)]
-struct Settings {
-    period: Duration,
-    cooldown: Duration,
-    fetch_timeout: Duration,
-}
-
-#[derive(Clone, Copy, Default)]
-struct KeyHistory {
-    published: Option<Time>,
-    withdrawn: Option<Time>,
-}
-
-#[derive(Clone)]
-struct Judge {
-    seed: u64,
-    tally: Tally,
-    settings: Settings,
-    server: Server,
-    verifier: Verifier,
-    keys: Arc<Mutex<[KeyHistory; 8]>>,
+    assert_eq!(kept.count(), 10);
 }
 
 struct Host {
@@ -97,10 +74,13 @@ impl Host {
         fastrand::seed(seed);
         let mut random = fastrand::Rng::with_seed(seed);
         let mut pick = |choices: &[Duration]| *random.choice(choices).unwrap();
+        let fetch_timeout = pick(&[SECOND / 5, 5 * SECOND]);
+        let lateness = [0, 0, 0, 0, 0, 2, 12, 50, 120, 300].map(|n| fetch_timeout * n / 100);
         let settings = Settings {
             period: pick(&[MILLISECOND * 20, SECOND, MINUTE, 10 * MINUTE]),
             cooldown: pick(&[Duration::from_nanos(1), SECOND, 10 * SECOND, HOUR]),
-            fetch_timeout: pick(&[SECOND / 5, 5 * SECOND]),
+            fetch_timeout,
+            lateness: pick(&lateness),
         };
         let max_stale = pick(&[24 * HOUR, 4 * settings.period.max(settings.fetch_timeout)]);
         // Ahead of the clock of any runtime that is built later, which can then catch up.
@@ -111,13 +91,18 @@ impl Host {
             random: random.fork(),
             fetch_timeout: settings.fetch_timeout,
             key_set: jwks(&[&KEYS[0].0]),
+            mirror: (random.u8(..4) == 0).then(|| jwks(&[&KEYS[0].0])),
             outage: None,
             recovered: None,
             disturbances: 0,
+            long_suspends: 0,
             exchanges: Vec::new(),
+            callers: Vec::new(),
         })));
         let (client, clock) = (server.clone(), server.clone());
         let verifier = builder()
+            .without_issuer(Issuer::External)
+            .without_issuer(Issuer::Unified)
             .http_client(tower::service_fn(move |r| client.clone().answer(r)))
             .clock(move || unix(NOW) + clock.world().now().wall)
             .refresh_interval(settings.period)
@@ -178,10 +163,17 @@ impl Host {
 
     /// Runs `work` on the first runtime, after bringing its clock up to date.
     fn drive(&mut self, work: impl Future<Output = ()>) {
-        let now = self.now;
+        let (now, lateness) = (self.now, self.judge.settings.lateness);
+        let overload = async {
+            while !lateness.is_zero() {
+                sleep(MILLISECOND).await;
+                advance(lateness).await;
+            }
+            std::future::pending().await
+        };
         self.now = self.runtimes[0].0.block_on(async {
             advance(now - Instant::now()).await;
-            work.await;
+            tokio::select! { biased; () = work => {}, () = overload => {} }
             Instant::now()
         });
     }
@@ -207,7 +199,10 @@ impl Host {
             1..4 => known - 1,
             _ => self.random.usize(..known),
         };
-        let (judge, request) = (self.judge.clone(), self.judge.clone().request(key));
+        let request = match self.random.u8(..16) {
+            0 => self.judge.clone().warm_up().boxed(),
+            _ => self.judge.clone().request(key).boxed(),
+        };
         match self.random.u8(..4) {
             // In the background, where a pause or the runtime's end may catch it.
             0 => {
@@ -220,30 +215,22 @@ impl Host {
                 let patience = MILLISECOND * self.random.u32(..30);
                 self.drive(async { timeout(patience, request).await.unwrap_or_default() });
             }
-            _ => self.drive(async {
-                let ended = timeout(judge.longest_wait(), request).await.is_ok();
-                judge.note(
-                    ended,
-                    [
-                        "kept: callers wait for two fetches at most",
-                        "BROKEN: a caller hangs",
-                    ],
-                );
-            }),
+            _ => self.wait_for(request),
         }
     }
 
     fn refresh(&mut self) {
+        self.judge.server.world().disturbances += 1;
+        self.wait_for(self.judge.clone().refresh());
+    }
+
+    fn wait_for(&mut self, call: impl Future<Output = ()>) {
         let judge = self.judge.clone();
-        judge.server.world().disturbances += 1;
         self.drive(async {
-            let refreshed = timeout(judge.longest_wait(), judge.verifier.refresh()).await;
+            let ended = timeout(judge.longest_wait(), call).await.is_ok();
             judge.note(
-                refreshed.is_ok(),
-                [
-                    "kept: callers wait for two fetches at most",
-                    "BROKEN: a refresh hangs",
-                ],
+                ended,
+                ["kept: callers end in time", "BROKEN: a caller hangs"],
             );
         });
     }
@@ -257,7 +244,10 @@ impl Host {
         } else {
             settings.period
         };
-        let time = self.some_time().min(busiest.max(MILLISECOND * 10) * 8);
+        let mut time = self.some_time().min(busiest.max(MILLISECOND * 10) * 8);
+        if !settings.lateness.is_zero() {
+            time = time.min(settings.lateness * 200);
+        }
         self.drive(async { sleep(time).await });
     }
 
@@ -276,7 +266,12 @@ impl Host {
         let is_served = |key: &KeyHistory| key.published.is_some() && key.withdrawn.is_none();
         let served = keys.iter().zip(&*KEYS).filter(|(key, _)| is_served(key));
         let served: Vec<&Signer> = served.map(|(_, (signer, _))| signer).collect();
-        judge.server.world().key_set = jwks(&served);
+        let world = &mut *judge.server.world();
+        world.key_set = jwks(&served);
+        // The mirror lags only for new keys, since no promise covers its lag for a withdrawn one.
+        if let Some(copy) = world.mirror.as_mut().filter(|_| withdraws) {
+            copy.clone_from(&world.key_set);
+        }
     }
 
     fn change_health(&mut self) {
@@ -295,7 +290,11 @@ impl Host {
         match self.random.u8(..6) {
             // The process is frozen, or nothing drives its runtime.
             0..3 => self.now += time,
-            3 => self.judge.server.world().suspended += time,
+            3 => {
+                let world = &mut *self.judge.server.world();
+                world.suspended += time;
+                world.long_suspends += usize::from(time > world.fetch_timeout);
+            }
             4 => self.runtimes.swap(0, 1),
             _ => self.end_runtime(),
         }
@@ -314,117 +313,5 @@ impl Host {
         let monotonic = self.now - world.origin;
         let wall = monotonic + world.suspended;
         Time { monotonic, wall }
-    }
-}
-
-impl Judge {
-    fn note(&self, holds: bool, [kept, broken]: [&'static str; 2]) {
-        let mut tally = self.tally.lock().unwrap();
-        let what = if holds { kept } else { broken };
-        tally.entry(what).or_insert((0, self.seed)).0 += 1;
-    }
-
-    /// A caller may join one fetch and then need its own, and notices a stall within a fifth of one.
-    fn longest_wait(&self) -> Duration {
-        self.settings.fetch_timeout.mul_f64(2.2) + MILLISECOND * 100
-    }
-
-    async fn request(self, key: usize) {
-        let Settings {
-            period,
-            cooldown,
-            fetch_timeout,
-        } = self.settings;
-        let (began, healthy_before) = {
-            let world = self.server.world();
-            (world.now(), world.healthy_since())
-        };
-        let answer = verdict(&self.verifier, &KEYS[key].1).await;
-        let history = self.keys.lock().unwrap()[key];
-        let Some(published) = history.published else {
-            return self.note(
-                answer != "ok",
-                [
-                    "kept: an unpublished key is refused",
-                    "BROKEN: an unpublished key verifies",
-                ],
-            );
-        };
-        let (healthy_after, had_outage) = {
-            let world = self.server.world();
-            (world.healthy_since(), world.recovered.is_some())
-        };
-        let (Some(_), Some(healthy)) = (healthy_before, healthy_after) else {
-            return;
-        };
-        if let Some(withdrawn) = history.withdrawn {
-            if began.wall > withdrawn.wall.max(healthy.wall) + 2 * period + fetch_timeout {
-                self.note(
-                    answer != "ok",
-                    [
-                        "kept: a withdrawn key is refused in time",
-                        "BROKEN: a withdrawn key verifies",
-                    ],
-                );
-            }
-        } else if !had_outage || began.monotonic > healthy.monotonic + cooldown.min(period) {
-            self.note(
-                answer != "keys_unavailable",
-                [
-                    "kept: a valid token gets no 503",
-                    "BROKEN: a valid token gets 503",
-                ],
-            );
-            // A made-up `kid` may have used up the fetch just before the key was published.
-            if began.monotonic > published.monotonic + cooldown + fetch_timeout {
-                self.note(
-                    answer != "unknown_key",
-                    ["kept: a new key is found", "BROKEN: a new key is refused"],
-                );
-            }
-        }
-    }
-
-    fn check_rates(&self, has_manual_refreshes: bool) {
-        let Settings {
-            period, cooldown, ..
-        } = self.settings;
-        let world = self.server.world();
-        for (index, pair) in world.exchanges.windows(2).enumerate() {
-            let [earlier, later] = pair else { continue };
-            let gap = later.sent.monotonic - earlier.sent.monotonic;
-            self.note(
-                gap >= MILLISECOND * 10,
-                [
-                    "kept: fetches are 10 ms apart",
-                    "BROKEN: fetches are under 10 ms apart",
-                ],
-            );
-            let ended_in_time = |e: &server::Exchange| {
-                e.ended
-                    .is_some_and(|at| at.monotonic <= earlier.sent.monotonic)
-            };
-            let was_alone = world.exchanges[..index].iter().all(ended_in_time);
-            let was_over = earlier
-                .ended
-                .is_some_and(|at| at.monotonic < later.sent.monotonic);
-            if has_manual_refreshes || !(earlier.went_smoothly && was_alone && was_over) {
-                continue;
-            }
-            let least = match (earlier.met_outage, earlier.revalidates, later.revalidates) {
-                (true, ..) => (cooldown / 4).min(period),
-                (false, _, false) => period,
-                (false, true, true) => cooldown.min(period),
-                (false, false, true) => continue,
-            };
-            let holds = later.sent.wall - earlier.sent.wall >= least.mul_f64(0.9);
-            self.note(
-                holds,
-                [
-                    "kept: refreshes, retries and cooldowns keep their rate",
-                    "BROKEN: a fetch comes early",
-                ],
-            );
-        }
     }
 }

@@ -2,12 +2,15 @@
 
 use std::{
     io,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard, Weak},
     time::Duration,
 };
 
 use http::{Request, Response};
-use tokio::time::{Instant, sleep};
+use tokio::{
+    runtime::{self, Handle},
+    time::{Instant, sleep},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outage {
@@ -27,7 +30,10 @@ pub struct Time {
 pub struct Exchange {
     pub sent: Time,
     pub ended: Option<Time>,
+    pub runtime: runtime::Id,
     pub revalidates: bool,
+    /// Whether callers were waiting when it was sent, and all of them had just come.
+    pub is_for_new_callers: bool,
     pub met_outage: bool,
     /// Whether its answer was read with no pause, runtime change or manual refresh on the way.
     pub went_smoothly: bool,
@@ -39,11 +45,17 @@ pub struct World {
     pub random: fastrand::Rng,
     pub fetch_timeout: Duration,
     pub key_set: String,
+    /// A mirror's copy, which is the answer to any request that does not ask to revalidate.
+    pub mirror: Option<String>,
     pub outage: Option<Outage>,
     /// When the last outage, or the last exchange that met one, ended.
     pub recovered: Option<Time>,
     pub disturbances: usize,
+    /// How many suspends were longer than `fetch_timeout`.
+    pub long_suspends: usize,
     pub exchanges: Vec<Exchange>,
+    /// When each caller came. Those that have ended or left no longer upgrade.
+    pub callers: Vec<Weak<Time>>,
 }
 
 impl World {
@@ -60,6 +72,24 @@ impl World {
         let is_affected = exchanges.any(|e| e.met_outage && e.ended.is_none());
         (self.outage.is_none() && !is_affected).then(|| self.recovered.unwrap_or_default())
     }
+
+    /// How many exchanges this runtime has gone through, one after another, from `start` until now.
+    /// Those before the index `first` are left out.
+    pub fn fetches_in_a_row_since(&self, start: Time, first: usize) -> usize {
+        let (here, now) = (Handle::current().id(), self.now().monotonic);
+        let exchanges = self.exchanges[first..].iter().filter(|e| e.runtime == here);
+        let spans = exchanges.filter_map(|e| Some((e.ended?.monotonic, e.sent.monotonic)));
+        let is_within = |&(ended, sent): &_| ended > start.monotonic && sent < now;
+        let mut spans: Vec<(Duration, Duration)> = spans.filter(is_within).collect();
+        spans.sort();
+        let (mut count, mut busy_until) = (0, Duration::ZERO);
+        for (ended, sent) in spans {
+            if sent >= busy_until {
+                (count, busy_until) = (count + 1, ended);
+            }
+        }
+        count
+    }
 }
 
 #[derive(Clone)]
@@ -72,42 +102,55 @@ impl Server {
 
     /// The answer is settled when the request is sent, so a pause makes it old.
     pub async fn answer(self, request: Request<()>) -> io::Result<Response<String>> {
-        let (open, sent, disturbances, latency, outage, key_set, timeout, luck) = {
+        let revalidates = request.headers().contains_key("cache-control");
+        let (open, sent, before, latency, outage, key_set, timeout, luck) = {
             let world = &mut *self.world();
             let sent = world.now();
+            let arrivals = world.callers.iter().filter_map(Weak::upgrade);
+            let is_for_new_callers = arrivals.map(|at| at.wall).min() == Some(sent.wall);
             world.exchanges.push(Exchange {
                 sent,
                 ended: None,
-                revalidates: request.headers().contains_key("cache-control"),
+                runtime: Handle::current().id(),
+                revalidates,
+                is_for_new_callers,
                 met_outage: world.outage.is_some(),
                 went_smoothly: false,
             });
+            if let Some(copy) = world.mirror.as_mut().filter(|_| revalidates) {
+                copy.clone_from(&world.key_set);
+            }
             (
                 Open(self.clone(), world.exchanges.len() - 1),
                 sent,
-                world.disturbances,
+                (world.disturbances, world.long_suspends),
                 world
                     .fetch_timeout
                     .mul_f64(world.random.f64().powi(3) * 0.8),
                 world.outage,
-                world.key_set.clone(),
+                world.mirror.as_ref().unwrap_or(&world.key_set).clone(),
                 world.fetch_timeout,
                 world.random.u8(..3),
             )
         };
         sleep(latency).await;
-        let unread_for = (self.world().now().wall - sent.wall).saturating_sub(latency);
+        let (is_undisturbed, was_left_unread) = {
+            let world = self.world();
+            let unread_for = world.now().monotonic - sent.monotonic - latency;
+            let was_left_unread = unread_for > timeout || world.long_suspends > before.1;
+            (world.disturbances == before.0, was_left_unread)
+        };
         // A connection that nobody reads may be closed, or dropped on the way without a word.
-        if outage == Some(Outage::Hanging) || (unread_for > timeout * 2 && luck == 0) {
+        if outage == Some(Outage::Hanging) || (was_left_unread && luck == 0) {
             std::future::pending::<()>().await;
         }
-        if unread_for > timeout / 2 && luck == 1 {
+        if was_left_unread && luck == 1 {
             return Err(io::ErrorKind::ConnectionReset.into());
         }
-        {
-            let mut world = self.world();
-            world.exchanges[open.1].went_smoothly = world.disturbances == disturbances;
-        }
+        // To the host, a refusal that it reads after a pause looks like the pause's doing.
+        let was_slow = self.world().now().monotonic - sent.monotonic > timeout;
+        let is_doubtful = was_slow && outage == Some(Outage::Refusing);
+        self.world().exchanges[open.1].went_smoothly = is_undisturbed && !is_doubtful;
         match outage {
             None => Ok(Response::new(key_set)),
             Some(Outage::Erring) => Ok(Response::builder().status(500).body(key_set).unwrap()),

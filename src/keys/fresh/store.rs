@@ -1,4 +1,4 @@
-//! The keys that an issuer's fetches have left, and what its server said about caching them.
+//! An issuer's last good keys, and what its server said about caching them.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -16,26 +16,26 @@ use crate::{
     },
 };
 
-/// Far more than an issuer will ever leak, and a bound on what a broken one can cost.
+/// Bounds the memory that a broken issuer can use up. A real one leaks far fewer keys.
 const MAX_LEAKED: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct Held {
+pub(super) struct KeyStore {
     pub(super) set: KeySet,
     pub(super) etag: Option<HeaderValue>,
     max_age: Option<Duration>,
     age: Duration,
-    /// Keys whose private half has been published. Taking it down again makes it no secret.
+    /// Keys whose private half has been published. They stay refused after it is taken down.
     leaked: VecDeque<Point>,
 }
 
-impl Held {
+impl KeyStore {
     pub(super) fn max_age_left(&self) -> Option<Duration> {
         Some(self.max_age?.saturating_sub(self.age))
     }
 
-    /// Takes in a response. One without a usable key is an error, and ends the trust only in keys
-    /// that it shows to be private.
+    /// Takes in a response. One without a usable key is an error, and leaves the last good keys,
+    /// except those that it shows to be private.
     pub(super) fn update(&mut self, fetched: Fetched) -> Result<(), KeyFlaw> {
         let Some(mut entries) = fetched.entries else {
             self.max_age = fetched.max_age.or(self.max_age);
@@ -48,7 +48,7 @@ impl Held {
         if let Some(flaw) = complaint {
             let held = self.set.keys.iter();
             self.set.keys = held.filter(|key| !self.is_exposed(key)).cloned().collect();
-            // A later "not modified" must not vouch for a set that was changed here.
+            // Keys may have been removed here, so the next fetch must bring the whole set.
             self.etag = None;
             return Err(flaw);
         }
