@@ -14,7 +14,7 @@ use std::{
 
 use crate::{
     json,
-    token::EncodedPayload,
+    token::payload_part,
     wallet::{
         Address, EvmAddress, PublicKey, Wallet, WalletKind,
         entry::{Entry, EntryType, WalletId, may_be_an_app_key},
@@ -51,7 +51,7 @@ struct Layout {
     has_app_key: bool,
 }
 
-/// Where an entry's key or address is in the payload.
+/// Where an entry's key or address is in the claim.
 #[derive(Clone, Copy)]
 struct Place {
     start: u16,
@@ -73,9 +73,10 @@ impl WalletMemo {
 
     /// `token` must be the one that this memo was made for.
     pub(super) fn listing(&self, token: &[u8], binds: impl Fn(WalletKind) -> bool) -> Listing {
-        let listing = EncodedPayload::of(token).and_then(|payload| match self.layout.get() {
-            Some(layout) => layout.read(payload),
-            None => self.parse_claim(payload, binds),
+        let claim = payload_part(token, self.claim.clone());
+        let listing = claim.and_then(|claim| match self.layout.get() {
+            Some(layout) => layout.read(&claim),
+            None => self.parse_claim(&claim, binds),
         });
         listing.unwrap_or_default()
     }
@@ -94,20 +95,14 @@ impl WalletMemo {
         Some(Wallet::new(kind, id, address))
     }
 
-    fn parse_claim(
-        &self,
-        payload: EncodedPayload<'_>,
-        binds: impl Fn(WalletKind) -> bool,
-    ) -> Option<Listing> {
-        let claim = payload.text_at(self.claim.clone())?;
+    fn parse_claim(&self, claim: &str, binds: impl Fn(WalletKind) -> bool) -> Option<Listing> {
         let (mut entries, mut places, mut has_app_key) = (Vec::new(), Vec::new(), false);
-        for item in json::items(&claim)? {
+        for item in json::items(claim)? {
             match Entry::read(item) {
                 Some((entry, entry_type, value)) if binds(entry.kind) => {
                     has_app_key |= entry.kind == WalletKind::AppKey;
                     entries.push(entry);
-                    let span = json::span(&claim, value);
-                    places.push(span.and_then(|span| self.place(span, entry_type)));
+                    places.push(Place::of(value, claim, entry_type));
                 }
                 Some(_) => {}
                 None => has_app_key |= binds(WalletKind::AppKey) && may_be_an_app_key(item),
@@ -122,14 +117,6 @@ impl WalletMemo {
         Some(Listing {
             entries: entries.into(),
             has_app_key,
-        })
-    }
-
-    fn place(&self, in_claim: Range<u16>, entry_type: EntryType) -> Option<Place> {
-        Some(Place {
-            start: self.claim.start + in_claim.start,
-            length: in_claim.len().try_into().ok()?,
-            entry_type,
         })
     }
 
@@ -158,16 +145,28 @@ impl WalletMemo {
 }
 
 impl Layout {
-    fn read(&self, payload: EncodedPayload<'_>) -> Option<Listing> {
+    fn read(&self, claim: &str) -> Option<Listing> {
         let places = self.places.iter().flatten();
         let mut entries = Vec::with_capacity(places.clone().count());
         for place in places {
-            let value = payload.text_at(place.start..place.start + u16::from(place.length))?;
-            entries.push(Entry::from_value(place.entry_type, &value)?);
+            let value = claim
+                .get(place.start.into()..)?
+                .get(..place.length.into())?;
+            entries.push(Entry::from_value(place.entry_type, value)?);
         }
         Some(Listing {
             entries: entries.into(),
             has_app_key: self.has_app_key,
+        })
+    }
+}
+
+impl Place {
+    fn of(value: &str, claim: &str, entry_type: EntryType) -> Option<Self> {
+        Some(Self {
+            start: json::span(claim, value)?.start,
+            length: value.len().try_into().ok()?,
+            entry_type,
         })
     }
 }

@@ -27,7 +27,7 @@ use profile::{Field, Profile};
 use crate::{
     issuer::Issuer,
     json,
-    token::{EncodedPayload, Times},
+    token::{self, Times},
     wallet::Wallet,
 };
 
@@ -215,7 +215,7 @@ impl IdentityClaims {
         if !self.issuer().vouches_for_identity() {
             return None;
         }
-        EncodedPayload::of(self.token())?.text()
+        token::payload(self.token())
     }
 }
 

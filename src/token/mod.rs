@@ -4,6 +4,7 @@ pub(crate) mod mistakes;
 
 use std::{
     borrow::Cow,
+    io::BufRead as _,
     ops::Range,
     time::{Duration, SystemTime},
 };
@@ -11,6 +12,7 @@ use std::{
 use base64::{Engine as _, engine::general_purpose::NO_PAD};
 
 use crate::{
+    crypto::Signature,
     error::{Cause, Excerpt},
     json::{self, Member},
 };
@@ -121,29 +123,28 @@ impl Times {
     }
 }
 
-/// The payload of a token that has been parsed before, for reading parts of it.
-#[derive(Clone, Copy)]
-pub(crate) struct EncodedPayload<'a>(&'a [u8]);
+/// The payload's JSON, of a token that has been verified.
+pub(crate) fn payload(token: &[u8]) -> Option<String> {
+    decode_text("the payload", encoded_payload(token)?).ok()
+}
 
-impl<'a> EncodedPayload<'a> {
-    pub(crate) fn of(token: &'a [u8]) -> Option<Self> {
-        split(token).map(|(_, [_, payload, _])| Self(payload))
-    }
+/// Equal to `payload(token)[span]`, but decodes only the base64 groups that the span touches. A
+/// group is four characters for three bytes.
+pub(crate) fn payload_part(token: &[u8], span: Range<u16>) -> Option<String> {
+    let encoded = encoded_payload(token)?;
+    let (start, end) = (usize::from(span.start), usize::from(span.end));
+    let groups = start / 3 * 4..encoded.len().min(end.div_ceil(3) * 4);
+    let mut bytes = decode("the payload", encoded.get(groups)?).ok()?;
+    bytes.drain(..bytes.len().min(start % 3));
+    bytes.truncate(span.len());
+    String::from_utf8(bytes).ok()
+}
 
-    pub(crate) fn text(self) -> Option<String> {
-        decode_text("the payload", self.0).ok()
-    }
-
-    /// Equal to `text()[span]`, but decodes only the base64 groups that the span touches. A group is
-    /// four characters for three bytes.
-    pub(crate) fn text_at(self, span: Range<u16>) -> Option<String> {
-        let (start, end) = (usize::from(span.start), usize::from(span.end));
-        let groups = start / 3 * 4..self.0.len().min(end.div_ceil(3) * 4);
-        let mut bytes = decode("the payload", self.0.get(groups)?).ok()?;
-        bytes.drain(..bytes.len().min(start % 3));
-        bytes.truncate(span.len());
-        String::from_utf8(bytes).ok()
-    }
+/// Quicker than [`split`], since every verified token's signature has the same length.
+fn encoded_payload(mut token: &[u8]) -> Option<&[u8]> {
+    const DOT_AND_SIGNATURE: usize = 1 + (size_of::<Signature>() * 4).div_ceil(3);
+    token.skip_until(b'.').ok()?;
+    token.get(..token.len().checked_sub(DOT_AND_SIGNATURE)?)
 }
 
 /// Splits at the first and last dot. Any dot between them fails the payload's base64.

@@ -71,10 +71,7 @@ impl Inner {
         now: SystemTime,
         is_trusted: impl TokenPredicate,
     ) -> Option<Verdict> {
-        let claims = self
-            .cache
-            .as_ref()?
-            .get(text, is_trusted, self.is_dead(now))?;
+        let claims = self.cache.as_ref()?.get(text, is_trusted)?;
         let in_time = self.requirements.check_times(&claims.facts().times, now);
         Some(in_time.map(|()| claims))
     }

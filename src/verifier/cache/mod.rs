@@ -72,13 +72,12 @@ impl TokenCache {
         &self,
         token: &[u8],
         is_trusted: impl TokenPredicate,
-        is_dead: impl TokenPredicate,
     ) -> Option<IdentityClaims> {
         let locator = self.locator(token);
         let found = self.whole.get(locator, |Whole { claims, key }| {
             (is_trusted(claims.facts(), key) && claims.token() == token).then(|| claims.clone())
         });
-        found.or_else(|| self.get_by_digest(locator, token, is_trusted, is_dead))
+        found.or_else(|| self.get_by_digest(locator, token, is_trusted))
     }
 
     pub(super) fn insert(
@@ -104,7 +103,6 @@ impl TokenCache {
         locator: u64,
         token: &[u8],
         is_trusted: impl TokenPredicate,
-        is_dead: impl TokenPredicate,
     ) -> Option<IdentityClaims> {
         let (facts, key_if_busy) = self.by_digest.get(locator, |entry| {
             let ByDigest { digest, facts, key } = entry;
@@ -117,9 +115,9 @@ impl TokenCache {
         let claims = IdentityClaims::new(facts, token);
         if let Some(key) = key_if_busy {
             let (claims, bytes) = (claims.clone(), claims.most_heap_bytes());
-            let is_dead = |entry: &Whole| is_dead(entry.claims.facts(), &entry.key);
+            // Whatever is no longer used soon makes way here, so looking for dead tokens does not pay.
             self.whole
-                .insert(locator, Whole { claims, key }, bytes, is_dead);
+                .insert(locator, Whole { claims, key }, bytes, |_| false);
             // Counts this request as a hit, or the next busy token would evict this one first.
             self.whole.get(locator, |_| Some(()));
         }
