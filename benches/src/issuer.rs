@@ -17,6 +17,8 @@ use serde_json::{Value, json};
 use tokio::net::{TcpListener, TcpSocket};
 use tower_web3auth::{Issuer, Verifier, VerifierBuilder};
 
+use crate::wallets::of_user;
+
 pub const ISS: &str = "https://api-auth.web3auth.io";
 pub const CLIENT_ID: &str =
     "BLxXd4ECnoscI3cyfPPU5-WkaOVoa-ac0GXhQ21W4ozv1eay_d_P-yvoKZni4AG4xChVKRS_gTZhbvlLXJdn5QU";
@@ -26,6 +28,15 @@ pub enum Kind {
     Valid,
     Expired,
     Foreign,
+}
+
+/// What a token's `wallets` claim lists.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Listed {
+    AppKeys,
+    /// The app keys and two threshold keys, as SDK v10 sends.
+    FourKeys,
+    FourKeysAndThreeLinked,
 }
 
 pub struct Signer {
@@ -49,10 +60,16 @@ impl Signer {
     /// A social login's token, with the claims that the vendor documents.
     pub fn token(&self, user: usize, kind: Kind) -> String {
         let key = "03eafdb9bc535895320d8a51aa5ca2cfb85a383c4aa693fcc1b876376d34a82dc3";
-        self.token_with_key(user, kind, key)
+        self.token_with_key(user, kind, key, Listed::AppKeys)
     }
 
-    pub fn token_with_key(&self, user: usize, kind: Kind, secp256k1_key: &str) -> String {
+    pub fn token_with_key(
+        &self,
+        user: usize,
+        kind: Kind,
+        secp256k1_key: &str,
+        listed: Listed,
+    ) -> String {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
         let issued = if kind == Kind::Expired {
             now - 2 * 86_400
@@ -65,15 +82,23 @@ impl Signer {
             CLIENT_ID.into()
         };
         let email = format!("{user:06}@example.com");
-        let wallet =
-            |key, curve| json!({ "public_key": key, "type": "web3auth_app_key", "curve": curve });
+        let keys = |kind: &str, secp256k1_key: &str| {
+            let ed25519_key = "999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481";
+            [(ed25519_key, "ed25519"), (secp256k1_key, "secp256k1")]
+                .map(|(key, curve)| json!({ "public_key": key, "type": kind, "curve": curve }))
+        };
+        let mut wallets = keys("web3auth_app_key", secp256k1_key).to_vec();
+        if listed != Listed::AppKeys {
+            wallets.extend(keys("web3auth_threshold_key", &of_user(user + 1).0));
+        }
+        if listed == Listed::FourKeysAndThreeLinked {
+            let linked = |n| json!({ "address": of_user(user + n).1, "type": "ethereum" });
+            wallets.extend([2, 3, 4].map(linked));
+        }
         let payload = json!({
             "iat": issued, "exp": issued + 86_400, "aud": audience, "iss": ISS,
             "nonce": format!("{user:066x}"),
-            "wallets": [
-                wallet("999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481", "ed25519"),
-                wallet(secp256k1_key, "secp256k1"),
-            ],
+            "wallets": wallets,
             "email": email, "userId": email, "name": "Example User",
             "profileImage": format!("https://example.com/a/{}", "p".repeat(60)),
             "authConnection": "web3auth",

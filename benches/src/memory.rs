@@ -1,4 +1,4 @@
-//! Allocation counts and resident memory.
+//! Allocation counts, and heap and resident memory.
 
 use std::{
     alloc::{GlobalAlloc, Layout, System},
@@ -20,6 +20,18 @@ pub fn resident_bytes() -> f64 {
         .parse::<f64>()
         .unwrap()
         * 1024.0
+}
+
+/// The heap in use by all threads, with the allocator's headers. Unlike resident memory, it is not
+/// hidden by what earlier work has freed. It needs glibc 2.33 or later.
+pub fn heap_bytes() -> f64 {
+    #[repr(C)]
+    struct Mallinfo2([usize; 10]);
+    unsafe extern "C" {
+        safe fn mallinfo2() -> Mallinfo2;
+    }
+    let [_, _, _, _, mapped, _, _, in_arenas, _, _] = mallinfo2().0;
+    (mapped + in_arenas) as f64
 }
 
 thread_local! {

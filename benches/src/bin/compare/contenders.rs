@@ -17,7 +17,7 @@ use tower::{Layer as _, Service, service_fn};
 use tower_oauth2_resource_server::{
     server::OAuth2ResourceServer, tenant::TenantConfiguration, validation::ClaimsValidationSpec,
 };
-use tower_web3auth::{IdentityClaims, Verifier, Web3AuthLayer};
+use tower_web3auth::{AuthorizeLayer, IdentityClaims, Verifier, Web3AuthLayer};
 use tower_web3auth_benches::{
     issuer::{CLIENT_ID, ISS, Signer, jwks},
     wallets::evm_address,
@@ -38,6 +38,10 @@ impl Call {
             authorization: format!("Bearer {token}").try_into().unwrap(),
             body: address.map_or([0; _], |text| text.as_bytes().try_into().unwrap()),
         }
+    }
+
+    fn token(&self) -> &str {
+        &self.authorization.to_str().unwrap()["Bearer ".len()..]
     }
 
     /// As a socket read leaves it: in the CPU's cache, and sharing no reference count. The first
@@ -69,9 +73,27 @@ pub fn ours(verifier: &Verifier) -> Contender {
     driving("tower-web3auth", layer.layer(service_fn(answer::<()>)))
 }
 
-pub fn ours_binding(verifier: &Verifier) -> Contender {
-    let bind = |request: Request<Body>| {
+pub fn ours_with_rule(name: &'static str, verifier: &Verifier, rule: AuthorizeLayer) -> Contender {
+    let layer = Web3AuthLayer::from(verifier.clone());
+    driving(name, layer.layer(rule.layer(service_fn(answer::<()>))))
+}
+
+/// What a handler asks of the claims.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Handler {
+    /// `require_address`.
+    Bind,
+    /// `account`, `wallets` and `require_address`, as the guide's code does.
+    Guide,
+}
+
+pub fn ours_binding(verifier: &Verifier, handler: Handler) -> Contender {
+    let bind = move |request: Request<Body>| {
         let claims = request.extensions().get::<IdentityClaims>().unwrap();
+        if handler == Handler::Guide {
+            black_box(claims.account().unwrap());
+            assert!(black_box(claims.wallets()).len() >= 2);
+        }
         claims
             .require_address(str::from_utf8(request.body()).unwrap())
             .unwrap();
@@ -81,13 +103,35 @@ pub fn ours_binding(verifier: &Verifier) -> Contender {
     driving("tower-web3auth", layer.layer(service_fn(bind)))
 }
 
+/// `Verifier::verify` and `require_address`, with no layer or request.
+pub fn verify_and_bind(verifier: &Verifier) -> Contender {
+    let verifier = verifier.clone();
+    let run = move |calls: &[Call], times: usize, _| {
+        let mut context = Context::from_waker(Waker::noop());
+        let texts = calls
+            .iter()
+            .map(|call| (call.token(), str::from_utf8(&call.body).unwrap()));
+        timed(&texts.collect::<Vec<_>>(), times, |(token, address)| {
+            let Poll::Ready(claims) = pin!(verifier.verify(token)).poll(&mut context) else {
+                panic!("verify waited");
+            };
+            claims.unwrap().require_address(address).unwrap();
+        })
+    };
+    Contender {
+        name: "verify and bind",
+        run: Box::new(run),
+    }
+}
+
 /// jwt-authorizer, reading only `wallets`, and the least that a handler could do to bind one.
 pub async fn peer_binding(signer: &Signer) -> Contender {
     #[derive(Clone, serde::Deserialize)]
     struct Claims {
         wallets: Vec<Entry>,
     }
-    #[derive(Clone, serde::Deserialize)]
+    #[derive(Clone, Default, serde::Deserialize)]
+    #[serde(default)]
     struct Entry {
         public_key: String,
         r#type: String,
@@ -151,9 +195,7 @@ pub fn bare_check(signer: &Signer) -> Contender {
     let key = ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, signer.public_key()).unwrap();
     let run = move |calls: &[Call], times: usize, _| {
         let parts = calls.iter().map(|call| {
-            let (signed, signature) = call.authorization.to_str().unwrap()["Bearer ".len()..]
-                .rsplit_once('.')
-                .unwrap();
+            let (signed, signature) = call.token().rsplit_once('.').unwrap();
             (signed, URL_SAFE_NO_PAD.decode(signature).unwrap())
         });
         let parts: Vec<_> = parts.collect();

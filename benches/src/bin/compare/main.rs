@@ -4,19 +4,22 @@
 //! request and dropping the response. Arguments run only the sections whose names contain one.
 
 mod contenders;
+mod rules;
+mod waves;
 mod whole_job;
 
 use std::{
     ops::Range,
+    pin::Pin,
     sync::Barrier,
     time::{Duration, Instant},
 };
 
-use contenders::{Call, Contender, bare_check, no_layer, ours, peers};
+use contenders::{Call, Contender, Handler, bare_check, no_layer, ours, peers};
 use http::StatusCode;
 use tower_web3auth::Verifier;
 use tower_web3auth_benches::{
-    issuer::{KeyServer, Kind, Signer},
+    issuer::{KeyServer, Kind, Listed, Signer},
     median, memory, quantile, ratio, report_target,
 };
 
@@ -38,43 +41,41 @@ async fn main() {
     let bench = Bench { signer, keys };
     println!("token: {} bytes", bench.signer.token(0, Kind::Valid).len());
     let wanted: Vec<String> = std::env::args().skip(1).collect();
-    let runs = |section: &str| {
-        (wanted.is_empty() || wanted.iter().any(|part| section.contains(part))) && {
-            println!("\n{section}");
-            true
+    let mut sections = 0;
+    let mut run = async |name: &str, section: Pin<Box<dyn Future<Output = ()> + '_>>| {
+        if wanted.is_empty() || wanted.iter().any(|part| name.contains(part)) {
+            println!("\n{name}");
+            let start = Instant::now();
+            section.await;
+            println!("  ({:.0} s)", start.elapsed().as_secs_f64());
+            sections += 1;
         }
     };
+    let bind = (Listed::AppKeys, Handler::Bind);
+    let (crowd, million) = (
+        bench.crowd(100_000, None, bind, 15.0),
+        bench.crowd(1_000_000, Some(256 << 20), bind, 10.0),
+    );
     // First, while no freed memory is there to hide growth.
-    if runs("overflow") {
-        bench.overflow().await;
-    }
-    if runs("bound: repeat and new") {
-        bench.bound_repeat_and_new().await;
-    }
-    if runs("bound: 100,000 users") {
-        bench.crowd(100_000, None, 15.0).await;
-    }
-    if runs("bound: a million users") {
-        bench.crowd(1_000_000, Some(256 << 20), 10.0).await;
-    }
-    if runs("polling") {
-        bench.polling().await;
-    }
-    if runs("repeat") {
-        bench.repeat().await;
-    }
-    if runs("new") {
-        bench.new_tokens().await;
-    }
-    if runs("refused") {
-        bench.refused().await;
-    }
-    if runs("threads") {
-        bench.threads().await;
-    }
-    if runs("latency and allocations") {
-        bench.latency().await;
-    }
+    run("overflow", Box::pin(bench.overflow())).await;
+    run(
+        "bound: repeat and new",
+        Box::pin(bench.bound_repeat_and_new()),
+    )
+    .await;
+    run("bound: 100,000 users", Box::pin(crowd)).await;
+    run("bound: a million users", Box::pin(million)).await;
+    run("guide", Box::pin(bench.guide())).await;
+    run("waves", Box::pin(bench.waves())).await;
+    run("polling", Box::pin(bench.polling())).await;
+    run("repeat", Box::pin(bench.repeat())).await;
+    run("new", Box::pin(bench.new_tokens())).await;
+    run("refused", Box::pin(bench.refused())).await;
+    run("threads", Box::pin(bench.threads())).await;
+    run("latency and allocations", Box::pin(bench.latency())).await;
+    run("empty rule", Box::pin(bench.empty_rule())).await;
+    run("idle streams", Box::pin(bench.idle_streams())).await;
+    assert!(sections > 0, "no section's name contains any of {wanted:?}");
 }
 
 impl Bench {
@@ -209,13 +210,18 @@ fn own_copies<'a>(calls: impl Iterator<Item = &'a Call>) -> Vec<Call> {
     calls.map(Call::own_copy).collect()
 }
 
+fn race(field: &mut [Contender], turn: impl FnMut(usize, &mut Contender) -> f64) -> Vec<Vec<f64>> {
+    race_for(ROUNDS, field, turn)
+}
+
 /// Each contender's time in each round.
-fn race(
+fn race_for(
+    rounds: usize,
     field: &mut [Contender],
     mut turn: impl FnMut(usize, &mut Contender) -> f64,
 ) -> Vec<Vec<f64>> {
     let mut times = vec![Vec::new(); field.len()];
-    for round in 0..ROUNDS {
+    for round in 0..rounds {
         // The lead rotates, so that nobody always follows the same contender.
         for index in (0..field.len())
             .map(|index| (index + round) % times.len())

@@ -11,20 +11,22 @@ use std::{
 
 use tower_web3auth::{Verifier, VerifierBuilder};
 use tower_web3auth_benches::{
-    issuer::Kind,
+    issuer::{Kind, Listed},
     memory::{self, MIB},
     ratio, report_target, wallets,
 };
 
 use crate::{
     Bench, OK, ROUNDS,
-    contenders::{Call, Contender, bare_check, ours, ours_binding, peer_binding},
+    contenders::{Call, Contender, Handler, bare_check, ours, ours_binding, peer_binding},
     own_copies, race,
 };
 
 const CACHE_BYTES: usize = 32 << 20;
 /// More than the default cache holds, since an entry takes over 200 bytes.
 const MOST_HELD: usize = CACHE_BYTES / 200;
+/// About four times what the default cache holds.
+const OVERFLOW_TOKENS: usize = 500_000;
 const BATCH: usize = 20;
 
 async fn warm(settings: VerifierBuilder) -> Verifier {
@@ -34,26 +36,30 @@ async fn warm(settings: VerifierBuilder) -> Verifier {
 }
 
 impl Bench {
-    fn bound_calls(&self, users: Range<usize>, kind: Kind) -> Vec<Call> {
-        let call = |((key, address), user): ((String, String), usize)| {
+    pub fn bound_calls(&self, users: Range<usize>, kind: Kind, listed: Listed) -> Vec<Call> {
+        let call = |user| {
+            let (key, address) = wallets::of_user(user);
             Call::new(
-                &self.signer.token_with_key(user, kind, &key),
-                Some(&address),
+                &self.signer.token_with_key(user, kind, key, listed),
+                Some(address),
             )
         };
-        wallets::from_user(users.start)
-            .zip(users)
-            .map(call)
-            .collect()
+        users.map(call).collect()
     }
 
     /// Makes the users' calls and sends each once, on two threads to save time.
-    fn log_in(&self, verifier: &Verifier, users: Range<usize>) -> Vec<Call> {
+    pub fn log_in(
+        &self,
+        verifier: &Verifier,
+        users: Range<usize>,
+        listed: Listed,
+        handler: Handler,
+    ) -> Vec<Call> {
         let middle = users.start.midpoint(users.end);
         let half = |users| {
-            let calls = self.bound_calls(users, Kind::Valid);
+            let calls = self.bound_calls(users, Kind::Valid, listed);
             for batch in calls.chunks(BATCH) {
-                (ours_binding(verifier).run)(&own_copies(batch.iter()), 1, OK);
+                (ours_binding(verifier, handler).run)(&own_copies(batch.iter()), 1, OK);
             }
             calls
         };
@@ -66,22 +72,26 @@ impl Bench {
     }
 
     /// Ours, the peer, and a bare check.
-    async fn binding_field(&self, verifier: &Verifier) -> [Contender; 3] {
+    async fn binding_field(&self, verifier: &Verifier, handler: Handler) -> [Contender; 3] {
         let peer = peer_binding(&self.signer).await;
-        [ours_binding(verifier), peer, bare_check(&self.signer)]
+        [
+            ours_binding(verifier, handler),
+            peer,
+            bare_check(&self.signer),
+        ]
     }
 
     pub async fn bound_repeat_and_new(&self) {
         let verifier = self.verifier().await;
-        let mut field = self.binding_field(&verifier).await;
-        let one = own_copies(self.bound_calls(0..1, Kind::Valid).iter());
+        let mut field = self.binding_field(&verifier, Handler::Bind).await;
+        let one = own_copies(self.bound_calls(0..1, Kind::Valid, Listed::AppKeys).iter());
         let times = race(&mut field, |_, contender| match contender.name {
             "tower-web3auth" => (contender.run)(&one, 5000, OK),
             _ => (contender.run)(&one, BATCH, OK),
         });
         report_speed("a repeat token", &times, 150.0);
 
-        let calls = self.bound_calls(1..1 + ROUNDS * BATCH, Kind::Valid);
+        let calls = self.bound_calls(1..1 + ROUNDS * BATCH, Kind::Valid, Listed::AppKeys);
         let times = race(&mut field, |round, contender| {
             (contender.run)(&own_copies(calls[round * BATCH..][..BATCH].iter()), 1, OK)
         });
@@ -93,13 +103,31 @@ impl Bench {
         println!("  of the peer's time: {:.2}", ratio(&times[0], &times[1]));
     }
 
+    pub async fn guide(&self) {
+        for listed in [
+            Listed::AppKeys,
+            Listed::FourKeys,
+            Listed::FourKeysAndThreeLinked,
+        ] {
+            println!("  {listed:?}");
+            self.crowd(100_000, None, (listed, Handler::Guide), 15.0)
+                .await;
+        }
+    }
+
     /// Each batch's whole time counts, so misses weigh as much as they cost.
-    pub async fn crowd(&self, users: usize, cache_bytes: Option<usize>, target: f64) {
+    pub async fn crowd(
+        &self,
+        users: usize,
+        cache_bytes: Option<usize>,
+        (listed, handler): (Listed, Handler),
+        target: f64,
+    ) {
         let settings = cache_bytes.into_iter();
         let verifier =
             warm(settings.fold(self.keys.verifier(), VerifierBuilder::cache_bytes)).await;
-        let calls = self.log_in(&verifier, 0..users);
-        let mut field = self.binding_field(&verifier).await;
+        let calls = self.log_in(&verifier, 0..users, listed, handler);
+        let mut field = self.binding_field(&verifier, handler).await;
         let random_batch = |contender: &mut Contender| {
             let batch = (0..BATCH).map(|_| &calls[fastrand::usize(..users)]);
             (contender.run)(&own_copies(batch), 1, OK)
@@ -118,14 +146,18 @@ impl Bench {
     /// Tokens are made as they are needed, so that the cache is all that grows.
     pub async fn overflow(&self) {
         let verifier = self.verifier().await;
-        let (mut verifying, mut binding) = (ours(&verifier), ours_binding(&verifier));
+        let (mut verifying, mut binding) =
+            (ours(&verifier), ours_binding(&verifier, Handler::Bind));
         let mut bare = bare_check(&self.signer);
         let before = memory::resident_bytes();
         let (mut with_layer, mut without, mut peak) = (Vec::new(), Vec::new(), before);
-        for (round, first) in (0..10 * MOST_HELD).step_by(BATCH).enumerate() {
-            let batch = own_copies(self.bound_calls(first..first + BATCH, Kind::Valid).iter());
+        for (round, first) in (0..OVERFLOW_TOKENS).step_by(BATCH).enumerate() {
+            let batch = own_copies(
+                self.bound_calls(first..first + BATCH, Kind::Valid, Listed::AppKeys)
+                    .iter(),
+            );
             let time = (verifying.run)(&batch, 1, OK);
-            if first > MOST_HELD && round % 20 == 0 {
+            if first > MOST_HELD && round % 10 == 0 {
                 with_layer.push(time);
                 without.push((bare.run)(&batch, 1, OK));
                 peak = peak.max(memory::resident_bytes());
@@ -135,8 +167,7 @@ impl Bench {
         }
         let growth = peak - before;
         println!(
-            "  {} distinct tokens; resident memory grew by {:.1} MiB",
-            10 * MOST_HELD,
+            "  {OVERFLOW_TOKENS} distinct tokens; resident memory grew by {:.1} MiB",
             growth / MIB
         );
         report_target("growth over the bound", growth / CACHE_BYTES as f64, ..=1.5);
@@ -153,14 +184,14 @@ impl Bench {
         let seconds = Arc::clone(&behind);
         let clock = move || SystemTime::now() - Duration::from_secs(seconds.load(Relaxed));
         let verifier = warm(self.keys.verifier().clock(clock)).await;
-        let mut layer = ours_binding(&verifier);
-        for call in self.bound_calls(0..MOST_HELD, Kind::Expired) {
+        let mut layer = ours_binding(&verifier, Handler::Bind);
+        for call in self.bound_calls(0..MOST_HELD, Kind::Expired, Listed::AppKeys) {
             (layer.run)(&[call], 2, OK);
         }
         behind.store(0, Relaxed);
         // The keys have aged by two days too, and the first request would wait for new ones.
         verifier.refresh().await.unwrap();
-        let clients = self.bound_calls(0..10_000, Kind::Valid);
+        let clients = self.bound_calls(0..10_000, Kind::Valid, Listed::AppKeys);
         let check = (bare_check(&self.signer).run)(&clients[..100], 1, OK);
         let paying = [(); 3].map(|()| {
             // A request that took over half as long as a check is taken to have paid for one.
