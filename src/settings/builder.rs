@@ -221,7 +221,8 @@ impl VerifierBuilder {
         self
     }
 
-    /// The limit on a whole fetch, from name lookup to the last byte: 5 seconds by default.
+    /// The limit on a whole fetch, from name lookup to the last byte: 5 seconds by default. A
+    /// freeze of the process uses up a tenth of it at most.
     pub fn fetch_timeout(mut self, timeout: Duration) -> Self {
         self.fetch_timeout = Some(timeout);
         self
