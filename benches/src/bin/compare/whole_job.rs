@@ -12,6 +12,7 @@ use std::{
 use tower_web3auth::{Verifier, VerifierBuilder};
 use tower_web3auth_benches::{
     issuer::{Kind, Listed},
+    median,
     memory::{self, MIB},
     ratio, report_target, wallets,
 };
@@ -192,7 +193,9 @@ impl Bench {
         // The keys have aged by two days too, and the first request would wait for new ones.
         verifier.refresh().await.unwrap();
         let clients = self.bound_calls(0..10_000, Kind::Valid, Listed::AppKeys);
-        let check = (bare_check(&self.signer).run)(&clients[..100], 1, OK);
+        let mut bare = bare_check(&self.signer);
+        let checks = clients[..100].chunks(1).map(|one| (bare.run)(one, 1, OK));
+        let check = median(&checks.collect::<Vec<_>>());
         let paying = [(); 3].map(|()| {
             // A request that took over half as long as a check is taken to have paid for one.
             let times = clients.chunks(1).map(|one| (layer.run)(one, 1, OK));
