@@ -161,3 +161,49 @@ async fn fetches_that_one_freeze_after_another_cuts_off_are_no_outage() {
     advance(MINUTE).await;
     assert_eq!(verdict(&verifier, &old.valid()).await, "unknown_key");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_that_a_late_runtime_stretches_is_backed_off_from_its_end() {
+    let (client, token) = (StubClient::default(), Signer::new("k").valid());
+    client.answer(Response::builder().status(HUNG), "");
+    let verifier = over_a_network(&client).build().unwrap();
+    assert_eq!(
+        late(2 * SECOND, verdict(&verifier, &token)).await,
+        "keys_unavailable"
+    );
+    assert_eq!(code(&at_once(&verifier, &token)), "keys_unavailable");
+    late(2 * SECOND, sleep(5 * MINUTE)).await;
+    assert!(
+        client.gaps()[2..].iter().all(|gap| *gap >= 29 * SECOND),
+        "{:?}",
+        client.gaps()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_thaws_only_for_moments_drops_a_withdrawn_key() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let (client, token) = (StubClient::serving(&[&old]), old.valid());
+    let impatient = client.clone().map_future(|answer| async {
+        let start = Instant::now();
+        for _round_trip in 0..4 {
+            sleep(SECOND / 20).await;
+        }
+        let Ok::<Response<String>, Infallible>(response) = answer.await;
+        let is_in_time = start.elapsed() < 10 * SECOND;
+        is_in_time
+            .then_some(response)
+            .ok_or(tower::BoxError::from("connection reset"))
+    });
+    let verifier = builder().http_client(impatient).build().unwrap();
+    assert_eq!(verdict(&verifier, &token).await, "ok");
+    client.serve(&[&new]);
+    // It runs only while it serves a request.
+    let start = Instant::now();
+    while verdict(&verifier, &token).await == "ok" {
+        assert!(start.elapsed() < 20 * MINUTE + 5 * SECOND);
+        sleep(SECOND / 1000).await;
+        advance(4 * SECOND).await;
+    }
+    assert_eq!(verifier.status()[0].key_ids(), ["new"]);
+}

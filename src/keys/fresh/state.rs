@@ -43,7 +43,7 @@ pub(super) struct State {
 /// Fetches are numbered as they begin, and may overlap. These are the highest numbers so far.
 #[derive(Default)]
 pub(super) struct Newest {
-    /// Its task keeps the schedule.
+    /// Only the task that began this one schedules the next.
     pub(super) begun: u64,
     /// Ended in any way, even without an outcome.
     pub(super) ended: u64,
@@ -77,6 +77,8 @@ pub(super) struct Fetch {
     pub(super) purpose: Purpose,
     /// The age of its keys, or the backoff after its failure, is counted from then.
     pub(super) date: Moment,
+    /// Whether it failed only after more than `fetch_timeout`, and so may be no fault of the server.
+    pub(super) was_stretched: bool,
 }
 
 impl State {
@@ -152,6 +154,10 @@ impl State {
         }
     }
 
+    pub(super) fn has_waiters(&self) -> bool {
+        Arc::strong_count(&self.waiters) > 1
+    }
+
     pub(super) fn is_due(&self, now: Moment) -> bool {
         self.due_at.is_some_and(|at| now.has_reached(at))
     }
@@ -166,7 +172,7 @@ impl State {
         self.task = Task::Sleeping;
         if let Some(mut purpose) = purpose {
             // This is a waiting caller's second fetch and its last, so no cache may answer it.
-            if purpose == Purpose::Routine && Arc::strong_count(&self.waiters) > 1 {
+            if purpose == Purpose::Routine && self.has_waiters() {
                 purpose = Purpose::Revalidate;
             }
             let ran_at = now;
@@ -199,7 +205,7 @@ impl State {
                 if fetch.purpose != Purpose::Routine {
                     self.newest.revalidated = fetch.number;
                 }
-                // If every fetch started it, a key published just after a refresh would be refused.
+                // If every fetch started the cooldown, a key published just after a refresh would be refused.
                 if fetch.purpose == Purpose::UnknownKid {
                     self.cooldown_until = Some(at.monotonic + self.timing.refetch_cooldown);
                 }
@@ -219,7 +225,9 @@ impl State {
             }
         };
         self.due_at = Some(at + delay);
-        self.overdue_at = Some(at + delay.max(period) + slack);
+        if !fetch.was_stretched || self.overdue_at.is_none() {
+            self.overdue_at = Some(at + delay.max(period) + slack);
+        }
     }
 
     pub(super) fn unavailable(&self, cause: FetchError, now: Moment) -> Cause {

@@ -182,6 +182,7 @@ impl Refresher {
     async fn fetch(&self, purpose: Purpose, etag: Option<HeaderValue>, sent_at: Moment) {
         let (shared, number, timing) = (&*self.shared, self.number, self.shared.timing);
         let (mut now, mut was_paused) = (sent_at, false);
+        let has_waiters = shared.lock().has_waiters();
         let goes_on = || {
             let ran_at = std::mem::replace(&mut now, shared.clock.moment());
             // After a pause, the network may have dropped the connection without a word.
@@ -193,12 +194,21 @@ impl Refresher {
         let (fetcher, limit) = (&shared.fetcher, timing.fetch_timeout);
         let fetching = fetcher.fetch(etag.clone(), purpose != Purpose::Routine);
         let outcome = steps::run(fetching, timing.fetch_steps(), goes_on).await;
-        // An answer that is read late must not pass for a new one.
-        let date = now.earliest(if was_paused { sent_at } else { sent_at + limit });
+        let date = match outcome {
+            // An answer that is read late is dated back, so that old keys do not look fresh.
+            Some(Ok(_)) => now.earliest(if was_paused { sent_at } else { sent_at + limit }),
+            _ => now,
+        };
+        // A host that thaws only for moments stretches a fetch until its server hangs up. The keys
+        // must then still become overdue, so that a caller waits, and keeps the host awake.
+        let was_stretched = !has_waiters
+            && now.since(sent_at) > limit
+            && matches!(&outcome, Some(Err(error)) if !error.was_answered);
         let fetch = Fetch {
             number,
             purpose,
             date,
+            was_stretched,
         };
 
         let mut state = shared.lock();

@@ -8,10 +8,7 @@ use std::{any::Any, mem, panic::RefUnwindSafe, pin::Pin, sync::Arc, time::Durati
 
 use http::{Extensions, request::Parts};
 
-use super::{
-    recheck::{Series, Step},
-    rule::SharedRule,
-};
+use super::{recheck::Series, rule::SharedRule, steps::Step};
 use crate::{
     claims::{IdentityClaims, Rechecks},
     error::AuthError,
@@ -20,16 +17,15 @@ use crate::{
 /// A rule that is to be rechecked if it lets the request in.
 pub(super) struct Enrolment {
     checkpoint: Arc<Checkpoint>,
-    /// `None` if this very head has passed the rule before.
-    step: Option<Step>,
+    /// False if this very head has passed the rule before.
+    is_new: bool,
 }
 
 struct Checkpoint {
     series: Arc<Series>,
-    rule: SharedRule,
-    /// As the rule saw them. Holding them keeps them for its rechecks.
+    step: Arc<Step>,
+    /// As the rule saw them. The claims among them keep the checkpoints further out alive.
     _extensions: Arc<Extensions>,
-    outer: Option<Arc<Checkpoint>>,
 }
 
 impl Enrolment {
@@ -46,32 +42,32 @@ impl Enrolment {
                 .downcast::<Checkpoint>()
                 .ok()
         });
-        let series = match &outer {
+        let (series, outer) = match outer {
             // A socket may run a rule for each of its messages, which must not add a step each time.
-            Some(outer) if outer.has_passed(rule) => {
-                let checkpoint = Arc::clone(outer);
+            Some(checkpoint) if checkpoint.has_passed(rule) => {
                 return Some(Self {
                     checkpoint,
-                    step: None,
+                    is_new: false,
                 });
             }
-            Some(outer) => Arc::clone(&outer.series),
-            None => Series::new(claims, period?),
+            Some(outer) => (Arc::clone(&outer.series), Some(Arc::clone(&outer.step))),
+            None => (Series::new(claims, period?), None),
         };
-        let (rule, mut head) = (Arc::clone(rule), head.clone());
+        let mut head = head.clone();
         let extensions = Arc::new(mem::take(&mut head.extensions));
+        let step = Arc::new(Step {
+            rule: Arc::clone(rule),
+            head,
+            extensions: Arc::downgrade(&extensions),
+            outer,
+        });
         Some(Self {
-            step: Some(Step {
-                rule: Arc::clone(&rule),
-                head,
-                extensions: Arc::downgrade(&extensions),
-            }),
             checkpoint: Arc::new(Checkpoint {
                 series,
-                rule,
+                step,
                 _extensions: extensions,
-                outer,
             }),
+            is_new: true,
         })
     }
 
@@ -80,14 +76,15 @@ impl Enrolment {
     }
 
     pub(super) fn complete(self, period: Option<Duration>) {
-        self.checkpoint.series.add(self.step, period);
+        let Checkpoint { series, step, .. } = &*self.checkpoint;
+        series.add(self.is_new.then(|| Arc::clone(step)), period);
     }
 }
 
 impl Checkpoint {
     fn has_passed(&self, rule: &SharedRule) -> bool {
-        let mut passed = std::iter::successors(Some(self), |inner| inner.outer.as_deref());
-        passed.any(|checkpoint| Arc::ptr_eq(&checkpoint.rule, rule))
+        let mut passed = std::iter::successors(Some(&self.step), |inner| inner.outer.as_ref());
+        passed.any(|step| Arc::ptr_eq(&step.rule, rule))
     }
 }
 

@@ -125,10 +125,12 @@ impl AuthorizeLayer {
     /// - A request has one series of rechecks, at the shortest period among its rules. It runs in a
     ///   Tokio task, so a client that stops reading does not stall it.
     ///
-    /// Build each rule once, and let it capture no claims: those would keep their request in memory
-    /// for good. Wait on claims from inside the last rule. If only earlier ones are left, an inner rule
-    /// is rechecked without the extensions that middleware added between the two. A period under a
-    /// millisecond counts as one.
+    /// Wait on claims from inside the last rule. If only earlier ones are left, an inner rule is
+    /// rechecked without the extensions that middleware added between the two.
+    ///
+    /// The claims own the rules and a copy of the head. So build each rule once, and put those claims
+    /// neither into a rule nor into a shared slot in the head, or the request stays in memory for good.
+    /// A period under a millisecond counts as one.
     pub fn recheck_every(mut self, period: Duration) -> Self {
         self.period = Some(period.clamp(SHORTEST_PERIOD, LONGEST_PERIOD));
         self

@@ -5,6 +5,7 @@ mod layer;
 mod recheck;
 mod rule;
 mod service;
+mod steps;
 
 pub use layer::AuthorizeLayer;
 pub use service::Authorize;

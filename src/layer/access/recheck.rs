@@ -6,14 +6,13 @@ use std::{
     time::Duration,
 };
 
-use http::{Extensions, request::Parts};
 use tokio::{
     sync::{Notify, watch},
     task::AbortHandle,
     time::{Instant, timeout, timeout_at},
 };
 
-use super::rule::SharedRule;
+use super::steps::{Step, Steps};
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, Cause},
@@ -41,20 +40,12 @@ struct Signals {
 
 /// It outlives the task, so that a caller which waits anew for each message puts off no recheck.
 struct Schedule {
-    steps: Vec<Step>,
+    steps: Steps,
     period: Duration,
     due_at: Instant,
     failures_in_a_row: u8,
     has_had_a_waiter: bool,
     task: Option<AbortHandle>,
-}
-
-/// A rule, and the request as that rule saw it.
-#[derive(Clone)]
-pub(super) struct Step {
-    pub(super) rule: SharedRule,
-    pub(super) head: Parts,
-    pub(super) extensions: Weak<Extensions>,
 }
 
 impl Series {
@@ -66,7 +57,7 @@ impl Series {
                 changed: Notify::new(),
             }),
             schedule: Mutex::new(Schedule {
-                steps: Vec::with_capacity(1),
+                steps: Steps::default(),
                 period,
                 due_at: first_due_at(period),
                 failures_in_a_row: 0,
@@ -76,26 +67,20 @@ impl Series {
         })
     }
 
-    pub(super) fn add(&self, step: Option<Step>, period: Option<Duration>) {
+    pub(super) fn add(&self, step: Option<Arc<Step>>, period: Option<Duration>) {
         let mut schedule = self.lock();
         if let Some(period) = period.filter(|period| *period < schedule.period) {
             schedule.period = period;
             schedule.due_at = schedule.due_at.min(first_due_at(period));
             self.signals.changed.notify_one();
         }
-        let Some(step) = step else { return };
-        // A socket may run a rule on a copy of its head for each message, and then drop the copy.
-        let is_spent = |old: &&mut Step| {
-            Arc::ptr_eq(&old.rule, &step.rule) && old.extensions.strong_count() == 0
-        };
-        match schedule.steps.iter_mut().find(is_spent) {
-            Some(spent) => *spent = step,
-            None => schedule.steps.push(step),
+        if let Some(step) = step {
+            schedule.steps.push(step);
         }
     }
 
     pub(super) async fn ending(self: &Arc<Self>) -> AuthError {
-        // In this order, so that the task neither misses this waiter nor sees it after it has left.
+        // Locals drop in reverse, so the receiver is gone before the task is told to look.
         let _leaving = NotifyOnDrop(&self.signals.changed);
         let mut ending = self.signals.ending.subscribe();
         self.keep_running();
@@ -192,6 +177,7 @@ impl Task {
             let series = self.series.upgrade()?;
             let schedule = &mut *series.lock();
             schedule.due_at = Instant::now() + schedule.period;
+            schedule.steps.forget_repeats();
             (
                 series.claims.clone(),
                 schedule.steps.clone(),
@@ -208,7 +194,7 @@ impl Task {
                 "a recheck took longer than its period",
             ))
         };
-        let checked = timeout(period, run_rules(claims, steps))
+        let checked = timeout(period, steps.run(claims))
             .await
             .unwrap_or_else(too_slow);
         let checked = checked.inspect_err(telemetry::recheck_failed);
@@ -229,26 +215,6 @@ impl Drop for Task {
             self.signals.ending.send_replace(Some(interrupted()));
         }
     }
-}
-
-async fn run_rules(claims: IdentityClaims, steps: Vec<Step>) -> Result<(), AuthError> {
-    let (mut outer_extensions, mut values) = (Extensions::new(), Extensions::new());
-    for Step {
-        rule,
-        mut head,
-        extensions,
-    } in steps
-    {
-        // They are gone if only claims from further out are left.
-        head.extensions = extensions
-            .upgrade()
-            .map_or(outer_extensions, Arc::unwrap_or_clone);
-        head.extensions.extend(values.clone());
-        head.extensions.insert(claims.clone());
-        rule(claims.clone(), &mut head, Some(&mut values)).await?;
-        outer_extensions = head.extensions;
-    }
-    Ok(())
 }
 
 /// At random, so that streams which open together are not rechecked together.

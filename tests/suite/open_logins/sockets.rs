@@ -176,3 +176,56 @@ async fn a_later_rule_with_a_shorter_period_wakes_the_series() {
     let ended = tokio::time::timeout(2 * SECOND, ended).await.unwrap();
     assert_eq!(ended.unwrap().code(), "forbidden");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_sees_the_values_of_its_own_copy_of_the_head() {
+    let ((auth, token), mut head) = (login(), handshake());
+    let moderated = Arc::new(Mutex::new(vec!["/a", "/b"]));
+    let rooms = Arc::clone(&moderated);
+    let room = AuthorizeLayer::new(async move |_: IdentityClaims, head: &Parts| {
+        Ok::<bool, AuthError>(rooms.lock().unwrap().contains(&head.uri.path()))
+    });
+    let moderators = AuthorizeLayer::new(async |_: IdentityClaims, head: &Parts| {
+        let is_moderator = head.extensions.get() == Some(&true);
+        is_moderator.then_some(()).ok_or_else(AuthError::forbidden)
+    });
+    auth.admit(&token, &mut head).await.unwrap();
+    Database::default()
+        .rechecking()
+        .admit(&mut head)
+        .await
+        .unwrap();
+    let mut copies = [head.clone(), head];
+    for (copy, path) in copies.iter_mut().zip(["/a", "/b"]) {
+        copy.uri = path.parse().unwrap();
+        room.admit(copy).await.unwrap();
+    }
+    let mut ended = moderators.admit(&mut copies[0]).await.unwrap().ended();
+    *moderated.lock().unwrap() = vec!["/a"];
+    tokio::time::timeout(2 * PERIOD, &mut ended)
+        .await
+        .unwrap_err();
+    *moderated.lock().unwrap() = vec!["/b"];
+    assert_eq!(ended.await.code(), "forbidden");
+}
+
+#[tokio::test(start_paused = true)]
+async fn subscriptions_that_have_ended_cost_one_recheck_between_them() {
+    let ((auth, token), db, mut head) = (login(), Database::default(), handshake());
+    let (rule, mut open) = (db.members(), Vec::new());
+    auth.admit(&token, &mut head).await.unwrap();
+    tokio::spawn(
+        Database::default()
+            .rechecking()
+            .admit(&mut head)
+            .await
+            .unwrap()
+            .ended(),
+    );
+    for _ in 0..50 {
+        open.push(rule.admit(&mut head.clone()).await.unwrap());
+    }
+    open.truncate(2);
+    sleep(PERIOD + SECOND / 100).await;
+    assert_eq!(db.queries().len(), 50 + 2 + 1);
+}
