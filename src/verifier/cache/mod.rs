@@ -26,9 +26,11 @@ use crate::{
 const WHOLE_TOKENS_SHARE: usize = 8;
 /// Less than any real token takes, with its claims.
 const MIN_WHOLE_BYTES: usize = 1024;
-/// At four bytes a hash, this notes about as many tokens as can be kept whole. So a crowd of
-/// occasional users does not pay for evicting each other.
+/// Sizes [`Recent`] to note about as many tokens as can be kept whole, so that occasional users are
+/// not kept whole only to evict each other.
 const WHOLE_BYTES_PER_RECENT_BYTE: usize = 1024;
+/// [`Recent`] alone is allocated at once, and `cache_bytes` may be far more than the machine has.
+const MAX_RECENT_BYTES: usize = 1024 * 1024;
 
 pub(super) struct TokenCache {
     by_digest: Table<ByDigest>,
@@ -58,7 +60,7 @@ impl TokenCache {
     /// `None` for a size of zero.
     pub(super) fn new(bytes: usize) -> Option<Self> {
         let for_whole = bytes / WHOLE_TOKENS_SHARE;
-        let for_recent = for_whole / WHOLE_BYTES_PER_RECENT_BYTE;
+        let for_recent = (for_whole / WHOLE_BYTES_PER_RECENT_BYTE).min(MAX_RECENT_BYTES);
         (bytes > 0).then(|| Self {
             by_digest: Table::new(bytes - for_whole, TokenFacts::USUAL_HEAP_BYTES),
             whole: Table::new(for_whole - for_recent, MIN_WHOLE_BYTES),
