@@ -10,7 +10,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::IdentityClaims;
+use super::{IdentityClaims, Node};
 use crate::error::{AuthError, Cause};
 
 /// The access rules that let one request in, and that are to be asked again.
@@ -60,7 +60,7 @@ impl IdentityClaims {
     /// As Tokio does, if it must wait outside a runtime with timers.
     pub fn ended(&self) -> impl Future<Output = AuthError> + Send + Sync + Unpin + use<> {
         let mut expired = self.expired();
-        let mut refusal = self.rechecks.clone().map(Rechecks::refusal);
+        let mut refusal = self.rechecks().cloned().map(Rechecks::refusal);
         poll_fn(move |cx| {
             let ago = Duration::ZERO;
             let error = match (Pin::new(&mut expired).poll(cx), &mut refusal) {
@@ -106,18 +106,27 @@ impl IdentityClaims {
     }
 
     pub(crate) fn rechecks(&self) -> Option<&Arc<dyn Rechecks>> {
-        self.rechecks.as_ref()
+        match &*self.0 {
+            Node::Plain(_) => None,
+            Node::Rechecked(_, rechecks) => Some(rechecks),
+        }
     }
 
-    pub(crate) fn with_rechecks(mut self, rechecks: Option<Arc<dyn Rechecks>>) -> Self {
-        self.rechecks = rechecks;
-        self
+    pub(crate) fn with_rechecks(&self, rechecks: Arc<dyn Rechecks>) -> Self {
+        let plain = match &*self.0 {
+            Node::Plain(_) => self,
+            Node::Rechecked(plain, _) => plain,
+        };
+        Self(Arc::new(Node::Rechecked(plain.clone(), rechecks)))
     }
 
-    /// Keeps the rechecks of the request's `earlier` claims, if those are of the same token.
-    pub(crate) fn with_rechecks_of(self, earlier: Option<&Self>) -> Self {
-        let same = earlier.filter(|earlier| earlier.token() == self.token());
-        let rechecks = same.and_then(|earlier| earlier.rechecks.clone());
-        self.with_rechecks(rechecks)
+    /// Verifying a request's token a second time must not shed the rules that it has passed.
+    pub(crate) fn keep_rechecks_of(&mut self, earlier: &Self) {
+        if let Some(rechecks) = earlier
+            .rechecks()
+            .filter(|_| earlier.token() == self.token())
+        {
+            *self = self.with_rechecks(Arc::clone(rechecks));
+        }
     }
 }

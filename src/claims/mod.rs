@@ -55,11 +55,15 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct IdentityClaims {
-    /// Shared with the cache, and so with other requests.
-    shared: Arc<Claims>,
-    /// This request's alone.
-    rechecks: Option<Arc<dyn Rechecks>>,
+pub struct IdentityClaims(Arc<Node>);
+
+/// Behind one pointer, since every request moves its claims many times.
+#[allow(clippy::large_enum_variant, reason = "nearly all are the large one")]
+enum Node {
+    /// The cache may share these with other requests.
+    Plain(Claims),
+    /// One request's alone, around plain claims.
+    Rechecked(IdentityClaims, Arc<dyn Rechecks>),
 }
 
 /// Most handlers ask for little, so each part is read from the token when it is first needed.
@@ -162,23 +166,21 @@ impl IdentityClaims {
     /// For the verifier alone, once `token` has passed every check, or the cache has found it to be
     /// the token that `facts` was made for.
     pub(crate) fn new(facts: Arc<TokenFacts>, token: &[u8]) -> Self {
-        let shared = Arc::new(Claims {
+        Self(Arc::new(Node::Plain(Claims {
             facts,
             token: token.into(),
             profile: OnceLock::new(),
             listing: OnceLock::new(),
             wallets: OnceLock::new(),
-        });
-        let rechecks = None;
-        Self { shared, rechecks }
+        })))
     }
 
     pub(crate) fn token(&self) -> &[u8] {
-        &self.shared.token
+        &self.shared().token
     }
 
     pub(crate) fn facts(&self) -> &Arc<TokenFacts> {
-        &self.shared.facts
+        &self.shared().facts
     }
 
     /// The most heap that these claims can hold, once every part has been read.
@@ -186,7 +188,7 @@ impl IdentityClaims {
         let entries = &*self.listing().entries;
         let most_profile_bytes = self.token().len() * 3 / 4 - self.facts().wallets.claim_bytes();
         let blocks = [
-            size_of::<Claims>(),
+            size_of::<Node>(),
             self.token().len(),
             most_profile_bytes,
             size_of_val(entries),
@@ -195,17 +197,24 @@ impl IdentityClaims {
         self.facts().heap_bytes() + blocks.map(facts::allocated).iter().sum::<usize>()
     }
 
+    fn shared(&self) -> &Claims {
+        match &*self.0 {
+            Node::Plain(claims) => claims,
+            Node::Rechecked(plain, _) => plain.shared(),
+        }
+    }
+
     fn provenance(&self) -> &Provenance {
-        &self.shared.facts.provenance
+        &self.shared().facts.provenance
     }
 
     fn times(&self) -> &Times {
-        &self.shared.facts.times
+        &self.shared().facts.times
     }
 
     fn profile(&self) -> &Profile {
         let read = || Profile::read(&self.identity_payload()?);
-        self.shared
+        self.shared()
             .profile
             .get_or_init(|| read().unwrap_or_default())
     }

@@ -20,8 +20,24 @@ type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
 #[derive(Default)]
 pub(super) struct ResponseDuties {
     /// The login whose end is to end a response stream.
-    pub(super) end_stream_with: Option<Box<IdentityClaims>>,
+    pub(super) end_stream_with: Option<IdentityClaims>,
     pub(super) mark_private: bool,
+}
+
+impl ResponseDuties {
+    #[inline(never)]
+    fn carry_out<B>(
+        self,
+        mut response: Response<B>,
+        cx: &mut Context<'_>,
+    ) -> Response<ResponseBody<B>> {
+        if self.mark_private {
+            mark_private(response.headers_mut());
+        }
+        let claims = self.end_stream_with;
+        let end = claims.and_then(|claims| StreamEnd::new(response.headers(), claims, cx));
+        response.map(|body| ResponseBody::inner(body, end))
+    }
 }
 
 /// The response future of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize).
@@ -83,16 +99,16 @@ where
         loop {
             let admission = match state.as_mut().project() {
                 StateProjection::Passed(future, duties) => {
-                    let mut response = ready!(future.poll(cx))?;
+                    let response = ready!(future.poll(cx))?;
                     #[cfg(feature = "tonic")]
-                    lift_error_of_status(&mut response);
-                    if duties.mark_private {
-                        mark_private(response.headers_mut());
-                    }
-                    let claims = duties.end_stream_with.take();
-                    let end =
-                        claims.and_then(|claims| StreamEnd::new(response.headers(), *claims, cx));
-                    return Poll::Ready(Ok(response.map(|body| ResponseBody::inner(body, end))));
+                    let response = with_error_of_status(response);
+                    return Poll::Ready(Ok(match duties {
+                        ResponseDuties {
+                            end_stream_with: None,
+                            mark_private: false,
+                        } => response.map(|body| ResponseBody::inner(body, None)),
+                        duties => mem::take(duties).carry_out(response, cx),
+                    }));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {
@@ -119,7 +135,7 @@ where
 
 /// Tonic builds the response to a handler's error, and keeps only the `Status` in it.
 #[cfg(feature = "tonic")]
-fn lift_error_of_status<B>(response: &mut Response<B>) {
+fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
     use std::error::Error;
 
     let source = response
@@ -129,6 +145,7 @@ fn lift_error_of_status<B>(response: &mut Response<B>) {
     if let Some(error) = source.and_then(|s| s.downcast_ref::<crate::error::AuthError>().cloned()) {
         response.extensions_mut().insert(error);
     }
+    response
 }
 
 /// Anyone can send a preflight, and a handler that ignores the method would answer it in full.

@@ -64,20 +64,19 @@ impl Gate {
     }
 
     pub(super) fn decide(&self, request: &mut Parts) -> Decision {
-        let (token, is_from_cookie) = match search::find_token(&self.places, request) {
-            Ok(None) => (search::find_login_cookie(&self.places, request), true),
-            found => (found, false),
+        let (check, is_from_cookie) = match search::find_token(&self.places, request) {
+            Ok(Some(token)) => (self.check(&token), false),
+            Ok(None) => (self.check_login_cookie(request), true),
+            Err(cause) => (Check::Decided(Err(cause)), false),
         };
-        let verdict = match token.map(|token| token.map(|token| self.check(&token))) {
-            Ok(Some(Check::Decided(verdict))) => verdict,
-            Ok(Some(Check::Waiting(verdict))) => {
+        let verdict = match check {
+            Check::Decided(verdict) => verdict,
+            Check::Waiting(verdict) => {
                 return Decision::Wait(Waiting {
                     verdict,
                     is_from_cookie,
                 });
             }
-            Ok(None) => Err(search::explain_absence(&self.places, request)),
-            Err(cause) => Err(cause),
         };
         match self.conclude(verdict, is_from_cookie, request) {
             Ok(duties) => Decision::Pass(duties),
@@ -108,19 +107,18 @@ impl Gate {
             Check::Decided(verdict) => verdict,
             Check::Waiting(verdict) => verdict.await,
         };
-        let admitted = verdict.and_then(|claims| self.apply_policies(claims, head));
-        match admitted.map_err(AuthError::from) {
-            Ok(claims) => {
-                let claims = claims.with_rechecks_of(earlier.as_ref());
+        let error = AuthError::from(match verdict {
+            Ok(mut claims) if self.allows(&claims, head) => {
+                earlier.inspect(|earlier| claims.keep_rechecks_of(earlier));
                 self.let_in(claims.clone(), head);
-                Ok(claims)
+                return Ok(claims);
             }
-            Err(error) => {
-                telemetry::refused(&error);
-                make_guest(&mut head.extensions, error.clone());
-                Err(error)
-            }
-        }
+            Ok(_) => Cause::Forbidden,
+            Err(cause) => cause,
+        });
+        telemetry::refused(&error);
+        make_guest(&mut head.extensions, error.clone());
+        Err(error)
     }
 
     /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
@@ -129,6 +127,15 @@ impl Gate {
         self.let_in_as_guest(Cause::MissingToken.into(), request);
     }
 
+    fn check_login_cookie(&self, request: &Parts) -> Check {
+        match search::find_login_cookie(&self.places, request) {
+            Ok(Some(token)) => self.check(&token),
+            Ok(None) => Check::Decided(Err(search::explain_absence(&self.places, request))),
+            Err(cause) => Check::Decided(Err(cause)),
+        }
+    }
+
+    #[inline]
     fn check(&self, text: &[u8]) -> Check {
         let check = |token| self.verifier.check(token, UnderFlood::TakeTurns);
         match check(text) {
@@ -141,39 +148,42 @@ impl Gate {
         }
     }
 
+    #[inline]
     fn conclude(
         &self,
         verdict: Verdict,
         is_from_cookie: bool,
         request: &mut Parts,
     ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
-        match verdict.and_then(|claims| self.apply_policies(claims, request)) {
-            Ok(claims) => {
+        match verdict {
+            Ok(claims) if self.allows(&claims, request) => {
                 let duties = ResponseDuties {
-                    end_stream_with: self.ends_streams.then(|| Box::new(claims.clone())),
+                    end_stream_with: self.ends_streams.then(|| claims.clone()),
                     mark_private: is_from_cookie,
                 };
                 self.let_in(claims, request);
                 Ok(duties)
             }
-            Err(cause) => {
-                let error = AuthError::from(cause);
-                if !self.takes_for_a_guest(&error) {
-                    return Err(refusal::respond(error, request, self.on_refusal.as_ref()));
-                }
-                self.let_in_as_guest(error, request);
-                Ok(ResponseDuties::default())
-            }
+            Ok(_) => self.turn_away(Cause::Forbidden.into(), request),
+            Err(cause) => self.turn_away(cause.into(), request),
         }
     }
 
-    fn apply_policies(&self, claims: IdentityClaims, request: &Parts) -> Verdict {
-        let is_allowed = self.policies.iter().all(|allows| allows(&claims, request));
-        if is_allowed {
-            Ok(claims)
-        } else {
-            Err(Cause::Forbidden)
+    fn allows(&self, claims: &IdentityClaims, request: &Parts) -> bool {
+        self.policies.iter().all(|allows| allows(claims, request))
+    }
+
+    /// Refuses the request, unless it may go on as a guest's.
+    fn turn_away(
+        &self,
+        error: AuthError,
+        request: &mut Parts,
+    ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
+        if !self.takes_for_a_guest(&error) {
+            return Err(refusal::respond(error, request, self.on_refusal.as_ref()));
         }
+        self.let_in_as_guest(error, request);
+        Ok(ResponseDuties::default())
     }
 
     fn takes_for_a_guest(&self, error: &AuthError) -> bool {
@@ -185,13 +195,13 @@ impl Gate {
         }
     }
 
+    #[inline]
     fn let_in(&self, claims: IdentityClaims, request: &mut Parts) {
         self.prepare(request);
-        // A second layer that sits inside an access rule must not shed that rule's rechecks.
         if let Some(earlier) = request.extensions.insert(claims)
             && let Some(claims) = request.extensions.get_mut::<IdentityClaims>()
         {
-            *claims = claims.clone().with_rechecks_of(Some(&earlier));
+            claims.keep_rechecks_of(&earlier);
         }
         telemetry::accepted();
     }

@@ -238,7 +238,14 @@ fn seconds(json: &str) -> Option<f64> {
 }
 
 fn system_time(seconds: f64) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds)
+    // Every cache hit comes here, and whole seconds convert several times as fast.
+    let whole = seconds as u32;
+    let since_epoch = if f64::from(whole) == seconds {
+        Duration::from_secs(whole.into())
+    } else {
+        Duration::from_secs_f64(seconds)
+    };
+    SystemTime::UNIX_EPOCH + since_epoch
 }
 
 fn malformed(part: &'static str, flaw: &'static str) -> Cause {

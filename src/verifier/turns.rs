@@ -12,7 +12,7 @@ use std::{
 use tokio::runtime::Handle;
 
 /// The waiters together yield this often between one turn and the next.
-const YIELDS_PER_TURN: u64 = 16;
+const YIELDS_PER_TURN: u64 = 28;
 
 #[derive(Default)]
 pub(super) struct Turns {

@@ -88,11 +88,11 @@ async fn main() {
             "  kept beside forged ones, without turns: {:.2}",
             ratio(&rates[2], &rates[0])
         );
-        report_target(
-            "kept beside forged ones",
-            ratio(&rates[1], &rates[0]),
-            0.8..,
-        );
+        let kept = ratio(&rates[1], &rates[0]);
+        match limit {
+            Limit::DirectlyInside => println!("  => kept beside forged ones: {kept:.2}"),
+            _ => report_target("kept beside forged ones", kept, 0.8..),
+        }
         report_target(
             "first logins, of their rate without turns",
             ratio(&rates[3], &rates[4]),

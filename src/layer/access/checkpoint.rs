@@ -71,8 +71,8 @@ impl Enrolment {
         })
     }
 
-    pub(super) fn attach_to(&self, claims: IdentityClaims) -> IdentityClaims {
-        claims.with_rechecks(Some(self.checkpoint.clone()))
+    pub(super) fn attach_to(&self, claims: &IdentityClaims) -> IdentityClaims {
+        claims.with_rechecks(self.checkpoint.clone())
     }
 
     pub(super) fn complete(self, period: Option<Duration>) {

@@ -180,7 +180,7 @@ impl AuthorizeLayer {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
             Ok(claims) => match self.check(claims, &mut head).await {
                 Ok(rechecked) => {
-                    duties.end_stream_with = rechecked.map(Box::new);
+                    duties.end_stream_with = rechecked;
                     None
                 }
                 Err(error) if self.takes_for_a_guest(&error) => {
@@ -212,7 +212,7 @@ impl AuthorizeLayer {
         else {
             return (self.rule)(claims, head, None).await.map(|()| None);
         };
-        let claims = enrolment.attach_to(claims);
+        let claims = enrolment.attach_to(&claims);
         (self.rule)(claims.clone(), head, None).await?;
         enrolment.complete(self.period);
         head.extensions.insert(claims.clone());

@@ -43,6 +43,7 @@ impl Place {
         }
     }
 
+    #[inline]
     pub(super) fn for_each_item<'a>(
         &self,
         value: &'a HeaderValue,
@@ -57,6 +58,7 @@ impl Place {
         }
     }
 
+    #[inline]
     pub(super) fn token_in<'a>(&self, item: &'a [u8]) -> Option<&'a [u8]> {
         match self {
             Self::Authorization => bearer_token(item),

@@ -61,7 +61,6 @@ enum Progress {
 
 impl StreamEnd {
     /// `None` unless a response with these headers may be a stream of a known kind.
-    #[inline(never)]
     pub(super) fn new(
         headers: &HeaderMap,
         claims: IdentityClaims,
