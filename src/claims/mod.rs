@@ -38,7 +38,7 @@ use crate::{
 /// it is proof that the token passed every check. Cloning is cheap.
 ///
 /// A text claim that is missing, null, empty or not a string is `None`. So is every identity claim
-/// from an issuer that vouches for addresses only. `Debug` shows no personal claim; `Serialize`
+/// from an issuer that vouches for addresses only. Of a repeated one, the last counts. `Debug` shows no personal claim; `Serialize`
 /// writes what the accessors return, for a reply to the user.
 ///
 /// ```

@@ -11,7 +11,17 @@ use crate::{
 };
 
 /// Writes what the accessors return, never the raw payload, which may hold claims that its issuer
-/// does not vouch for.
+/// does not vouch for. What is absent is `null`, and later versions may add members.
+///
+/// | Members | Hold |
+/// |---|---|
+/// | `issuer` | `social`, `external`, `unified`, `wallet_login` or `custom` |
+/// | `iss`, `aud` | strings |
+/// | `iat`, `exp`, `nbf` | whole Unix seconds |
+/// | `sub`, `userId`, `authConnection`, `authConnectionId`, `groupedAuthConnectionId`, `email`, `name`, `profileImage`, `nonce` | strings, under the vendor's new names |
+/// | `wallets` | objects with `kind` (`app_key`, `threshold_key` or `address`), `address`, `public_key` in hex, and `curve` |
+///
+/// There is no `Deserialize`, since only verification may make claims.
 impl Serialize for IdentityClaims {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         #[derive(Serialize)]

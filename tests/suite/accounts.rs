@@ -195,3 +195,11 @@ async fn the_extractor_checks_the_path_parameter_called_address() {
     assert_eq!(app.code(get(&path)).await, "missing_token");
     assert_eq!(bare.code(bearer(&token).uri(path)).await, "missing_layer");
 }
+
+#[test]
+fn an_unreadable_threshold_key_does_not_make_an_address_a_linked_one() {
+    let claims = holding(
+        json!([{ "type": "web3auth_threshold_key", "public_key": "x" }, { "address": EVM }]),
+    );
+    assert_eq!(claims.account(), Some(EVM.parse().unwrap()));
+}

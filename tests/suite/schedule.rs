@@ -261,6 +261,25 @@ async fn a_manual_refresh_does_not_wait_for_an_older_fetch() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_older_fetch_that_ends_last_does_not_bring_a_withdrawn_key_back() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let client = StubClient::serving(&[&old]);
+    let seen = client.clone();
+    let second_is_slow = client.clone().then(move |response| async move {
+        if seen.requests().len() == 2 {
+            sleep(SECOND / 5).await;
+        }
+        response
+    });
+    let verifier = used(builder().http_client(second_is_slow), &old).await;
+    timeout(SECOND / 10, verifier.refresh()).await.unwrap_err();
+    client.serve(&[&new]);
+    verifier.refresh().await.unwrap();
+    sleep(SECOND).await;
+    assert_eq!(verifier.status()[0].key_ids(), ["new"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn retry_after_is_honoured_up_to_the_cooldown() {
     for (asked, expected) in [
         ("7", 7),

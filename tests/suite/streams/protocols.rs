@@ -189,3 +189,37 @@ async fn a_stream_whose_messages_cannot_be_told_apart_is_cut_at_once() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn grpc_web_text_is_followed_through_every_digit_and_any_line_break() {
+    for length in 0..=u8::MAX {
+        let message = [&[0, 0, 0, 0, length][..], &vec![7; length.into()]].concat();
+        let three = STANDARD.encode(message.repeat(3));
+        let wrapped = format!("{}\r\n{}", &three[..6], &three[6..]);
+        let chunks = [(1.0, wrapped.as_bytes()), (200.0, b"AAAA")];
+        let (sent, seconds) = text_of("application/grpc-web-text", &chunks).await;
+        let status = STANDARD
+            .decode(sent.strip_prefix(&wrapped).unwrap())
+            .unwrap();
+        assert_eq!((status[0], seconds), (0x80, 100.0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_whose_last_frame_was_cut_is_not_over_until_its_status_is_sent() {
+    let whole = Full::new(Bytes::from(MESSAGE.repeat(2))).map_frame(|frame| frame);
+    let mut body = respond(of_type(GRPC), whole, 2 * LIFETIME).await;
+    assert_eq!(
+        body.frame().await.unwrap().unwrap().into_data().unwrap(),
+        MESSAGE
+    );
+    assert!(!body.is_end_stream());
+    assert!(body.frame().await.unwrap().unwrap().is_trailers() && body.is_end_stream());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_multipart_stream_keeps_its_own_closing_and_nothing_after_it() {
+    let after = b"\r\n--graphql--\r\n-- an epilogue";
+    let ended = text_of(MULTIPART, &[(1.0, b"--graphql\r\n\r\n1"), (200.0, after)]).await;
+    assert_eq!(ended.0, "--graphql\r\n\r\n1\r\n--graphql--\r\n");
+}
