@@ -139,7 +139,7 @@ async fn a_multipart_stream_is_closed_after_a_whole_part_wherever_its_server_pau
         (closed.clone(), ""),
         (closed.trim_end().to_owned(), ""),
     ] {
-        let ended = text_of(MULTIPART, &[(1.0, sent.as_bytes()), (200.0, b"more")]).await;
+        let ended = text_of(MULTIPART, &[(1.0, sent.as_bytes()), (200.0, b"--more")]).await;
         assert_eq!(ended, (format!("{sent}{farewell}"), 100.0));
     }
     let (before, after) = closed.as_bytes().split_at(two.len() - 1);
