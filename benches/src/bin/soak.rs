@@ -91,7 +91,7 @@ async fn main() {
     };
     tokio::select! {
         () = rotations => {}
-        stopped = clients.join_next() => panic!("a client stopped: {stopped:?}"),
+        stopped = clients.join_next() => panic!("a client stopped: {stopped:?}, with {:?}", soak.verifier.status()[0]),
         () = sleep(TIME_LIMIT) => panic!("out of time"),
     }
     clients.shutdown().await;
@@ -166,7 +166,9 @@ impl Soak {
     async fn phase<const N: usize>(&self, mix: [(Expect, &Tokens); N]) {
         self.send(mix).await;
         let goal = self.traffic.sent.load(Relaxed) + REQUESTS_PER_PHASE;
-        self.until(|_| self.traffic.sent.load(Relaxed) >= goal)
+        // Clients wait on a hung key server, so on a slow host the phase could outlast the keys.
+        let is_late = |keys: &KeyStatus| keys.is_ready() && keys.age() > Some(MAX_STALE * 2 / 3);
+        self.until(|keys| self.traffic.sent.load(Relaxed) >= goal || is_late(keys))
             .await;
     }
 
