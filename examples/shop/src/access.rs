@@ -9,7 +9,6 @@ use axum::{
     response::IntoResponse,
     routing::{get, post, put},
 };
-use tower_http::csrf::CsrfLayer;
 use tower_web3auth::{
     Address, AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, WalletKind,
     Web3AuthLayer,
@@ -48,16 +47,18 @@ pub fn guard(
         }
     });
     let sources = [TokenSource::authorization(), LoginCookie::new().source()];
+    let auth = auth.token_sources(sources);
+    // The layers go on in pairs. A route that misses its pair then has no claims at all, and a
+    // handler that needs them refuses with `missing_layer`.
+    let members_only = (auth.clone(), members.clone());
+    let guests_too = (auth.bad_token_as_guest(), members.optional());
     guarded
         .route("/me", get(async |Extension::<User>(user)| Json(user)))
         .route("/login", post(log_in))
         .route("/logout-everywhere", post(log_out))
         .route("/admin/bans/{address}", put(ban).route_layer(admins))
-        .route_layer(members.clone())
-        .merge(public.route_layer(members.optional()))
-        .route_layer(auth.token_sources(sources).bad_token_as_guest())
-        // A browser may send the cookie with a form from another origin.
-        .route_layer(CsrfLayer::new())
+        .route_layer(members_only)
+        .merge(public.route_layer(guests_too))
 }
 
 /// The page sends its token here once, as a header, and the cookie carries it from then on.

@@ -4,7 +4,9 @@
 //!
 //! With no `WEB3AUTH_` variable, a debug build is a demo, with a page that logs in through a local
 //! issuer. `SHOP_ADMIN` names the first admin's account, `SHOP_DB` a database file,
-//! `SHOP_RECHECK_SECONDS` how often an open feed's login is checked, and `PORT` the port.
+//! `SHOP_ORIGIN` the origin of a front end that is served from elsewhere, `SHOP_RECHECK_SECONDS` how
+//! often an open feed's login is checked, and `PORT` the port. `SHOP_LOG=debug` adds each request's
+//! headers to the log.
 
 mod access;
 mod db;
@@ -14,7 +16,9 @@ mod feed;
 mod grpc;
 mod hello;
 mod orders;
+mod outer;
 mod problem;
+mod shutdown;
 #[cfg(test)]
 mod tests;
 
@@ -29,6 +33,7 @@ use db::Db;
 use feed::Feed;
 use tokio::net::TcpListener;
 use tower_web3auth::Web3AuthLayer;
+use tracing::Level;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -40,9 +45,6 @@ struct Shop {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .init();
     let Err(error) = serve().await else {
         return ExitCode::SUCCESS;
     };
@@ -51,13 +53,19 @@ async fn main() -> ExitCode {
 }
 
 async fn serve() -> Result<(), BoxError> {
-    let app = app_from_env().await?;
+    let level = setting("SHOP_LOG").map_or(Ok(Level::INFO), |level| level.parse());
+    tracing_subscriber::fmt()
+        .with_max_level(level.map_err(|_| "SHOP_LOG is not error, warn, info, debug or trace")?)
+        .with_writer(std::io::stderr)
+        .init();
+    let app = finish(app_from_env().await?, setting("SHOP_ORIGIN").as_deref());
+    let app = app.map_err(|error| format!("SHOP_ORIGIN: {error}"))?;
     let port = setting("PORT").map_or(Ok(3000), |port| port.parse());
     let address = (Ipv4Addr::LOCALHOST, port.map_err(|_| "PORT is not a port")?);
     let listener = TcpListener::bind(address).await;
     let listener = listener.map_err(|error| format!("cannot listen (set PORT): {error}"))?;
     println!("Listening on http://{}", listener.local_addr()?);
-    Ok(axum::serve(listener, app).await?)
+    Ok(shutdown::serve(listener, app).await?)
 }
 
 async fn app_from_env() -> Result<Router, BoxError> {
@@ -87,9 +95,12 @@ fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
         .route("/shop.Shop/WatchOrders", post(grpc::watch_orders));
     let public = Router::new().route("/hello", get(hello::greet));
     let feed = Feed::default();
-    access::guard(guarded, public, auth, db.clone(), period)
-        .layer(map_response(problem::restyle))
-        .with_state(Shop { db, feed })
+    access::guard(guarded, public, auth, db.clone(), period).with_state(Shop { db, feed })
+}
+
+/// This comes after the last route. Errors are restyled last of all, to include the CSRF check's.
+fn finish(app: Router, origin: Option<&str>) -> Result<Router, BoxError> {
+    Ok(outer::wrap(app, origin)?.layer(map_response(problem::restyle)))
 }
 
 fn setting(name: &str) -> Option<String> {

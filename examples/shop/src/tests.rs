@@ -19,6 +19,7 @@ use tower_web3auth::{
 use crate::db::Db;
 
 const PERIOD: Duration = Duration::from_secs(10);
+const FRONT_END: &str = "http://localhost:5173";
 
 struct Shop {
     app: Router,
@@ -30,6 +31,7 @@ impl Shop {
     fn open() -> Self {
         let (db, issuer) = (Db::open(":memory:").unwrap(), LocalIssuer::start().unwrap());
         let app = crate::app(db.clone(), issuer.verifier().into(), PERIOD);
+        let app = crate::finish(app, Some(FRONT_END)).unwrap();
         Self { app, db, issuer }
     }
 
