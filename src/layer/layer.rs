@@ -6,7 +6,6 @@ use tower_layer::Layer;
 
 use super::{
     gate::{Gate, Guests},
-    preflight::AllowPreflightLayer,
     refusal::RefusalHook,
     search::TokenSource,
     service::Web3Auth,
@@ -74,6 +73,9 @@ impl Web3AuthLayer {
     /// A handler or rule that needs claims then refuses with the token's own error, such as
     /// `expired_token`. A policy's refusal stays a refusal, and so does `keys_unavailable`. To keep
     /// banned users off such a page, give it an [optional rule](crate::AuthorizeLayer::optional).
+    ///
+    /// Put this layer only on pages for guests. Around a whole app, it would hide a route that has
+    /// missed its rule, and let banned users in there.
     pub fn bad_token_as_guest(self) -> Self {
         self.with(|gate| gate.guests = Guests::WithBadToken)
     }
@@ -169,21 +171,10 @@ impl Web3AuthLayer {
         self.with(|gate| gate.on_refusal = Some(RefusalHook(Arc::new(hook))))
     }
 
-    /// Lets CORS preflights through, without claims, for a `CorsLayer` that must sit further in.
-    /// Call it last. Prefer `CorsLayer` outermost, where pages can read refusals too.
-    ///
-    /// A preflight is an `OPTIONS` request with `Origin` and `Access-Control-Request-Method`, and
-    /// with no `Authorization`, `Upgrade` or body. Only the status and headers of its response are
-    /// sent. Keep this layer outside any that wraps request bodies, which can hide an empty one.
-    ///
-    /// **Anyone can send one.** Unless a CORS layer answers it before any rule, it runs any handler that
-    /// ignores the method and takes no claims, such as a proxy, a fallback or a gRPC stream.
-    pub fn allow_preflight(self) -> AllowPreflightLayer {
-        AllowPreflightLayer(self)
-    }
-
     /// Does what the layer does, for a token that comes in a socket's first message: verifies it,
     /// applies the policies to the handshake's `head`, and leaves the claims there.
+    ///
+    /// It starts afresh, even if a rule has refused this head before.
     ///
     /// `token` may have `Bearer ` in front. [`AuthorizeLayer::admit`](crate::AuthorizeLayer::admit)
     /// has an example.

@@ -10,11 +10,27 @@ use tower_service::Service;
 
 use super::{body::ResponseBody, future::ResponseFuture, layer::Web3AuthLayer, service::Web3Auth};
 
+/// # CORS preflights
+impl Web3AuthLayer {
+    /// Lets CORS preflights through, without claims, for a `CorsLayer` that must sit further in.
+    /// Call it last. Prefer `CorsLayer` outermost, where pages can read refusals too.
+    ///
+    /// A preflight is an `OPTIONS` request with `Origin` and `Access-Control-Request-Method`, and
+    /// with no `Authorization`, `Upgrade` or body. Only the status and headers of its response are
+    /// sent. Keep this layer outside any that wraps request bodies, which can hide an empty one.
+    ///
+    /// **Anyone can send one.** Unless a CORS layer answers it before any rule, it runs any handler that
+    /// ignores the method and takes no claims, such as a proxy, a fallback or a gRPC stream.
+    pub fn allow_preflight(self) -> AllowPreflightLayer {
+        AllowPreflightLayer(self)
+    }
+}
+
 /// A [`Web3AuthLayer`] that lets CORS preflights through, from
 /// [`allow_preflight`](Web3AuthLayer::allow_preflight).
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct AllowPreflightLayer(pub(super) Web3AuthLayer);
+pub struct AllowPreflightLayer(Web3AuthLayer);
 
 /// The service that [`AllowPreflightLayer`] makes.
 #[derive(Clone, Debug)]

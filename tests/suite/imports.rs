@@ -87,3 +87,22 @@ fn imports_run_one_way_and_by_module_path() {
     );
     assert!(checked > 50);
 }
+
+#[test]
+fn no_two_files_of_the_layer_import_each_other() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/layer");
+    let paths = fs::read_dir(folder).unwrap().map(|e| e.unwrap().path());
+    let files: Vec<(String, String)> = paths
+        .filter_map(|path| {
+            let name = path.file_stem()?.to_str()?.to_owned();
+            Some((name, fs::read_to_string(path).ok()?))
+        })
+        .collect();
+    assert!(files.len() > 8);
+    for (name, code) in &files {
+        for (other, others_code) in files.iter().filter(|(other, _)| other != name) {
+            let is_circle = uses(code, other) && uses(others_code, name);
+            assert!(!is_circle, "{name} and {other} import each other");
+        }
+    }
+}
