@@ -9,6 +9,9 @@ use std::{
 
 use tokio::time::Instant;
 
+/// Longer durations are cut to this, so that adding one to an `Instant` cannot overflow.
+pub(crate) const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
 /// Marked unwind-safe because claims hold it. A panic while reading the time corrupts no state.
 pub(crate) struct Clock(AssertUnwindSafe<Arc<dyn Fn() -> SystemTime + Send + Sync>>);
 

@@ -38,9 +38,12 @@ impl IdentityClaims {
     /// or with an access rule's refusal at a [recheck](crate::AuthorizeLayer::recheck_every).
     ///
     /// The layers cannot end a WebSocket, a request stream or a format that they do not know, so
-    /// end those with this. The future borrows nothing. Use claims that were read inside the rule,
-    /// or that its [`admit`](crate::AuthorizeLayer::admit) returned: earlier ones know only of
-    /// expiry.
+    /// end those with this. The future borrows nothing.
+    ///
+    /// Call it on the claims that your handler receives, or that the last
+    /// [`admit`](crate::AuthorizeLayer::admit) returned. Claims from before a rechecked rule know only
+    /// of expiry. With a copy that an outer rule stored, a socket's inner rules may be rechecked
+    /// without some of their extensions.
     ///
     /// ```
     /// # use tower_web3auth::IdentityClaims;
@@ -62,9 +65,8 @@ impl IdentityClaims {
         let mut expired = self.expired();
         let mut refusal = self.rechecks().cloned().map(Rechecks::refusal);
         poll_fn(move |cx| {
-            let ago = Duration::ZERO;
             let error = match (Pin::new(&mut expired).poll(cx), &mut refusal) {
-                (Poll::Ready(()), _) => Cause::Expired { ago }.into(),
+                (Poll::Ready(()), _) => Cause::JUST_EXPIRED.into(),
                 (Poll::Pending, Some(refusal)) => ready!(refusal.as_mut().poll(cx)),
                 (Poll::Pending, None) => return Poll::Pending,
             };
@@ -112,20 +114,20 @@ impl IdentityClaims {
         }
     }
 
-    pub(crate) fn with_rechecks(&self, rechecks: Arc<dyn Rechecks>) -> Self {
-        let plain = match &*self.0 {
-            Node::Plain(_) => self,
-            Node::Rechecked(plain, _) => plain,
-        };
-        Self(Arc::new(Node::Rechecked(plain.clone(), rechecks)))
+    pub(crate) fn without_rechecks(&self) -> Self {
+        match &*self.0 {
+            Node::Plain(_) => self.clone(),
+            Node::Rechecked(plain, _) => plain.clone(),
+        }
     }
 
-    /// Verifying a request's token a second time must not shed the rules that it has passed.
-    pub(crate) fn keep_rechecks_of(&mut self, earlier: &Self) {
-        if let Some(rechecks) = earlier
-            .rechecks()
-            .filter(|_| earlier.token() == self.token())
-        {
+    pub(crate) fn with_rechecks(&self, rechecks: Arc<dyn Rechecks>) -> Self {
+        Self(Arc::new(Node::Rechecked(self.without_rechecks(), rechecks)))
+    }
+
+    /// Verifying a request a second time must not shed the rules that it has passed.
+    pub(crate) fn keep_rechecks_of(&mut self, earlier: Option<Self>) {
+        if let Some(rechecks) = earlier.as_ref().and_then(Self::rechecks) {
             *self = self.with_rechecks(Arc::clone(rechecks));
         }
     }

@@ -138,6 +138,10 @@ pub(crate) enum Mistake {
 }
 
 impl Cause {
+    pub(crate) const JUST_EXPIRED: Self = Self::Expired {
+        ago: Duration::ZERO,
+    };
+
     pub(crate) fn is_about_form(&self) -> bool {
         matches!(self, Self::Malformed { .. } | Self::Mistake(_))
     }

@@ -175,7 +175,7 @@ pub(crate) static MISPLACED: [[Wire; 7]; 5] = misplaced!(
         "the Authorization header, with the word Bearer, a space, and then the token",
         "it in the one header that it names",
         "it in the one cookie that it names",
-        "its login cookie, which it does not read on a WebSocket from another origin",
+        "its login cookie, which it does not read on a WebSocket from another origin, or behind a proxy that rewrites Host",
         "it in the one query parameter that it names",
         "a single subprotocol, made of its prefix and then the token",
         "it in a place of its own"

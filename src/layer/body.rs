@@ -10,6 +10,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
 use super::stream::{Polled, Step, StreamEnd};
+use crate::claims::IdentityClaims;
 
 /// The response body of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize): the
 /// inner service's, or a refusal's.
@@ -24,18 +25,21 @@ pub struct ResponseBody<B> {
 
 #[pin_project(project = KindProjection)]
 enum Kind<B> {
-    Inner(#[pin] B),
+    /// The claims keep what a recheck needs, for a handler that ends the body by itself.
+    Inner(#[pin] B, Option<IdentityClaims>),
     /// A stream that ends with its login. A panic cannot leave its timers half updated.
     Ending(#[pin] B, Box<AssertUnwindSafe<StreamEnd>>),
     Refusal(Bytes),
 }
 
 impl<B> ResponseBody<B> {
-    pub(super) fn inner(body: B, end: Option<Box<AssertUnwindSafe<StreamEnd>>>) -> Self {
-        let kind = match end {
-            Some(end) => Kind::Ending(body, end),
-            None => Kind::Inner(body),
-        };
+    pub(super) fn inner(body: B, claims: Option<IdentityClaims>) -> Self {
+        let kind = Kind::Inner(body, claims);
+        Self { kind }
+    }
+
+    pub(super) fn ending(body: B, end: Box<AssertUnwindSafe<StreamEnd>>) -> Self {
+        let kind = Kind::Ending(body, end);
         Self { kind }
     }
 
@@ -55,7 +59,7 @@ impl<B: Body> Body for ResponseBody<B> {
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         let mut kind = self.project().kind;
         match kind.as_mut().project() {
-            KindProjection::Inner(body) => poll_bytes(body, cx),
+            KindProjection::Inner(body, _) => poll_bytes(body, cx),
             KindProjection::Ending(body, end) if !end.applies_to(&*body) => poll_bytes(body, cx),
             KindProjection::Ending(body, end) => match end.step(cx, |cx| poll_bytes(body, cx)) {
                 Step::Inner(polled) => polled,
@@ -73,7 +77,7 @@ impl<B: Body> Body for ResponseBody<B> {
 
     fn is_end_stream(&self) -> bool {
         match &self.kind {
-            Kind::Inner(body) => body.is_end_stream(),
+            Kind::Inner(body, _) => body.is_end_stream(),
             Kind::Ending(body, end) => end.is_end_stream(body),
             Kind::Refusal(bytes) => bytes.is_empty(),
         }
@@ -82,7 +86,7 @@ impl<B: Body> Body for ResponseBody<B> {
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
             Kind::Ending(_, end) if end.has_cut() => SizeHint::default(),
-            Kind::Inner(body) | Kind::Ending(body, _) => body.size_hint(),
+            Kind::Inner(body, _) | Kind::Ending(body, _) => body.size_hint(),
             Kind::Refusal(bytes) => SizeHint::with_exact(bytes.len() as u64),
         }
     }

@@ -9,14 +9,35 @@ use crate::{
 };
 
 /// Marks a request that was let through without claims, to tell it from one that never met the
-/// layer. It holds the refusal for whatever cannot do without them.
+/// layer. Its error is the refusal for whatever cannot do without them.
 #[derive(Clone)]
-struct Guest(AuthError);
+pub(super) enum Guest {
+    /// It has no good token. Any claims that it had before are kept for their rechecks.
+    Unverified(AuthError, Option<IdentityClaims>),
+    /// A rule refused it, so no later layer may give it claims.
+    Refused(AuthError),
+}
 
-/// Takes the claims out, so that whatever needs them refuses with `error`.
+/// Takes the claims out, so that whatever needs them refuses with `error`. A rule's refusal stays.
 pub(super) fn make_guest(extensions: &mut Extensions, error: AuthError) {
+    if !matches!(extensions.get(), Some(Guest::Refused(_))) {
+        let former = start_afresh(extensions);
+        extensions.insert(Guest::Unverified(error, former));
+    }
+}
+
+/// As [`make_guest`], for a rule's refusal.
+pub(super) fn make_refused(extensions: &mut Extensions, error: AuthError) {
     extensions.remove::<IdentityClaims>();
-    extensions.insert(Guest(error));
+    extensions.insert(Guest::Refused(error));
+}
+
+/// Removes what the layers have left, and returns the last claims that they gave.
+pub(super) fn start_afresh(extensions: &mut Extensions) -> Option<IdentityClaims> {
+    match extensions.remove() {
+        Some(Guest::Unverified(_, former)) => extensions.remove().or(former),
+        _ => extensions.remove(),
+    }
 }
 
 /// The claims that the layer left, or `None` for a guest.
@@ -32,8 +53,8 @@ pub(crate) fn required_claims_in(extensions: &Extensions) -> Result<IdentityClai
     if let Some(claims) = extensions.get::<IdentityClaims>() {
         return Ok(claims.clone());
     }
-    Err(match extensions.get::<Guest>() {
-        Some(Guest(error)) => error.clone(),
+    Err(match extensions.get() {
+        Some(Guest::Unverified(error, _) | Guest::Refused(error)) => error.clone(),
         None => telemetry::misused(Cause::MissingLayer.into()),
     })
 }

@@ -9,7 +9,7 @@ use http::{Request, Response, header, request::Parts};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::{body::ResponseBody, search::mark_private, stream::StreamEnd};
+use super::{body::ResponseBody, caching::Caching, stream::StreamEnd};
 use crate::claims::IdentityClaims;
 
 /// A request that may go on, or its refusal.
@@ -21,7 +21,7 @@ type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
 pub(super) struct ResponseDuties {
     /// The login whose end is to end a response stream.
     pub(super) end_stream_with: Option<IdentityClaims>,
-    pub(super) mark_private: bool,
+    pub(super) caching: Caching,
 }
 
 impl ResponseDuties {
@@ -31,12 +31,13 @@ impl ResponseDuties {
         mut response: Response<B>,
         cx: &mut Context<'_>,
     ) -> Response<ResponseBody<B>> {
-        if self.mark_private {
-            mark_private(response.headers_mut());
-        }
+        self.caching.mark(response.headers_mut());
         let claims = self.end_stream_with;
-        let end = claims.and_then(|claims| StreamEnd::new(response.headers(), claims, cx));
-        response.map(|body| ResponseBody::inner(body, end))
+        let headers = response.headers();
+        match claims.clone().and_then(|c| StreamEnd::new(headers, c, cx)) {
+            Some(end) => response.map(|body| ResponseBody::ending(body, end)),
+            None => response.map(|body| ResponseBody::inner(body, claims)),
+        }
     }
 }
 
@@ -102,13 +103,10 @@ where
                     let response = ready!(future.poll(cx))?;
                     #[cfg(feature = "tonic")]
                     let response = with_error_of_status(response);
-                    return Poll::Ready(Ok(match duties {
-                        ResponseDuties {
-                            end_stream_with: None,
-                            mark_private: false,
-                        } => response.map(|body| ResponseBody::inner(body, None)),
-                        duties => mem::take(duties).carry_out(response, cx),
-                    }));
+                    if duties.end_stream_with.is_none() && duties.caching == Caching::default() {
+                        return Poll::Ready(Ok(response.map(|b| ResponseBody::inner(b, None))));
+                    }
+                    return Poll::Ready(Ok(mem::take(duties).carry_out(response, cx)));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {

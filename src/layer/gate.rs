@@ -6,7 +6,8 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 
 use super::{
-    extensions::make_guest,
+    caching::Caching,
+    extensions::{Guest, make_guest, start_afresh},
     future::{Admission, ResponseDuties},
     refusal::{self, RefusalHook},
     search::{self, Place},
@@ -100,17 +101,14 @@ impl Gate {
         head: &mut Parts,
     ) -> Result<IdentityClaims, AuthError> {
         // An earlier login must not outlast a failed or cancelled attempt at another.
-        let earlier = head.extensions.remove::<IdentityClaims>();
+        let earlier = start_afresh(&mut head.extensions);
         make_guest(&mut head.extensions, Cause::MissingToken.into());
         let token = token.trim().as_bytes();
-        let verdict = match self.check(search::bearer_token(token).unwrap_or(token)) {
-            Check::Decided(verdict) => verdict,
-            Check::Waiting(verdict) => verdict.await,
-        };
-        let error = AuthError::from(match verdict {
+        let check = self.check(search::bearer_token(token).unwrap_or(token));
+        let error = AuthError::from(match check.verdict().await {
             Ok(mut claims) if self.allows(&claims, head) => {
-                earlier.inspect(|earlier| claims.keep_rechecks_of(earlier));
-                self.let_in(claims.clone(), head);
+                claims.keep_rechecks_of(earlier.filter(|e| e.token() == claims.token()));
+                self.let_in(claims.clone(), None, head);
                 return Ok(claims);
             }
             Ok(_) => Cause::Forbidden,
@@ -155,18 +153,32 @@ impl Gate {
         is_from_cookie: bool,
         request: &mut Parts,
     ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
-        match verdict {
+        let caching = Caching::of(&self.places, is_from_cookie);
+        let former = match request.extensions.get() {
+            None => None,
+            Some(Guest::Unverified(_, former)) => former.clone(),
+            Some(Guest::Refused(error)) => {
+                let is_guest = self.guests > Guests::Nobody;
+                return self.turn_away(error.clone(), is_guest, caching, request);
+            }
+        };
+        let error = AuthError::from(match verdict {
             Ok(claims) if self.allows(&claims, request) => {
                 let duties = ResponseDuties {
                     end_stream_with: self.ends_streams.then(|| claims.clone()),
-                    mark_private: is_from_cookie,
+                    caching: Caching {
+                        is_private: is_from_cookie,
+                        ..caching
+                    },
                 };
-                self.let_in(claims, request);
-                Ok(duties)
+                self.let_in(claims, former, request);
+                return Ok(duties);
             }
-            Ok(_) => self.turn_away(Cause::Forbidden.into(), request),
-            Err(cause) => self.turn_away(cause.into(), request),
-        }
+            Ok(_) => Cause::Forbidden,
+            Err(cause) => cause,
+        });
+        let is_guest = self.takes_for_a_guest(&error);
+        self.turn_away(error, is_guest, caching, request)
     }
 
     fn allows(&self, claims: &IdentityClaims, request: &Parts) -> bool {
@@ -177,13 +189,20 @@ impl Gate {
     fn turn_away(
         &self,
         error: AuthError,
+        is_guest: bool,
+        caching: Caching,
         request: &mut Parts,
     ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
-        if !self.takes_for_a_guest(&error) {
-            return Err(refusal::respond(error, request, self.on_refusal.as_ref()));
+        if !is_guest {
+            let mut response = refusal::respond(error, request, self.on_refusal.as_ref());
+            caching.mark(response.headers_mut());
+            return Err(response);
         }
         self.let_in_as_guest(error, request);
-        Ok(ResponseDuties::default())
+        Ok(ResponseDuties {
+            end_stream_with: None,
+            caching,
+        })
     }
 
     fn takes_for_a_guest(&self, error: &AuthError) -> bool {
@@ -195,13 +214,14 @@ impl Gate {
         }
     }
 
+    /// `former` are claims that the request lost when it became a guest's.
     #[inline]
-    fn let_in(&self, claims: IdentityClaims, request: &mut Parts) {
+    fn let_in(&self, claims: IdentityClaims, former: Option<IdentityClaims>, request: &mut Parts) {
         self.prepare(request);
-        if let Some(earlier) = request.extensions.insert(claims)
+        if let earlier @ Some(_) = request.extensions.insert(claims).or(former)
             && let Some(claims) = request.extensions.get_mut::<IdentityClaims>()
         {
-            claims.keep_rechecks_of(&earlier);
+            claims.keep_rechecks_of(earlier);
         }
         telemetry::accepted();
     }

@@ -5,6 +5,7 @@
 
 mod access;
 mod body;
+mod caching;
 pub(crate) mod extensions;
 mod future;
 mod gate;

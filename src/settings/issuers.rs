@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::builder::{Setting, VerifierBuilder};
 use crate::{
+    clock::TEN_YEARS,
     error::ConfigError,
     issuer::{Issuer, VENDOR_ISSUERS, VendorIssuer},
     keys::{
@@ -14,9 +15,6 @@ use crate::{
     },
     telemetry,
 };
-
-/// Longer durations are cut to this, so that adding one to an `Instant` cannot overflow.
-const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 pub(super) struct IssuerKeys {
     pub(super) issuer: Issuer,

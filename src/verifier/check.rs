@@ -1,12 +1,7 @@
 //! The checks in order. The cheap ones come first, so an expired or foreign token costs no
 //! signature check or fetch.
 
-use std::{
-    mem,
-    pin::Pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::SystemTime,
-};
+use std::{mem, pin::Pin, sync::Arc, time::SystemTime};
 
 use super::{Inner, Verifier, cache::TokenPredicate};
 use crate::{
@@ -28,6 +23,15 @@ pub(crate) type PendingVerdict = Pin<Box<dyn Future<Output = Verdict> + Send>>;
 pub(crate) enum Check {
     Decided(Verdict),
     Waiting(PendingVerdict),
+}
+
+impl Check {
+    pub(crate) async fn verdict(self) -> Verdict {
+        match self {
+            Self::Decided(verdict) => verdict,
+            Self::Waiting(verdict) => verdict.await,
+        }
+    }
 }
 
 /// What a token that needs a signature check does while forgeries are flooding in.
@@ -163,7 +167,7 @@ impl Inner {
             let hint = is_fixed.then(|| hint_for_fixed(keys, kid, facts.provenance.issuer));
             return Err(Cause::BadSignature(hint));
         };
-        self.has_accepted.store(true, Relaxed);
+        self.has_accepted.get_or_init(|| ());
         let claims = IdentityClaims::new(Arc::new(facts), candidate.text);
         if let Some(cache) = &self.cache {
             cache.insert(&claims, key, self.is_dead(now));
@@ -176,7 +180,7 @@ impl Inner {
             cause,
             Cause::WrongAudience { .. } | Cause::UntrustedIssuer { .. }
         );
-        if is_for_someone_else && !self.has_accepted.load(Relaxed) {
+        if is_for_someone_else && self.has_accepted.get().is_none() {
             telemetry::nothing_accepted_yet(cause);
         }
     }

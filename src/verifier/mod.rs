@@ -9,7 +9,7 @@ mod turns;
 use std::{
     fmt,
     future::poll_fn,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{Arc, OnceLock},
     task::Poll,
 };
 
@@ -50,7 +50,7 @@ struct Inner {
     forgeries: ForgeryMeter,
     turns: Turns,
     /// Until a token is accepted, a wrong audience or issuer suggests wrong settings.
-    has_accepted: AtomicBool,
+    has_accepted: OnceLock<()>,
     _companion: Option<Arc<dyn Send + Sync>>,
 }
 
@@ -69,10 +69,8 @@ impl Verifier {
     ///
     /// As Tokio does, if it must wait on a runtime that was built without timers.
     pub async fn verify(&self, token: &str) -> Result<IdentityClaims, AuthError> {
-        let verdict = match self.check(token.as_bytes(), UnderFlood::CheckAtOnce) {
-            Check::Decided(verdict) => verdict,
-            Check::Waiting(verdict) => verdict.await,
-        };
+        let check = self.check(token.as_bytes(), UnderFlood::CheckAtOnce);
+        let verdict = check.verdict().await;
         verdict
             .map_err(AuthError::from)
             .inspect(|_| telemetry::accepted())
@@ -128,7 +126,7 @@ impl Verifier {
             cache: TokenCache::new(cache_bytes),
             forgeries: ForgeryMeter::new(),
             turns: Turns::default(),
-            has_accepted: AtomicBool::new(false),
+            has_accepted: OnceLock::new(),
             _companion: companion,
         }))
     }

@@ -204,6 +204,72 @@ async fn a_reply_to_it_is_private_unless_the_handler_has_spoken_to_shared_caches
 }
 
 #[tokio::test]
+async fn a_reply_that_a_cookie_could_have_changed_varies_on_it() {
+    let (layer, signer) = offline_layer();
+    let token = signer.valid();
+    let vary = async |layer: &Web3AuthLayer, request: Builder, said: &'static [&'static str]| {
+        let service = layer.layer(service_fn(async |_: Request<()>| {
+            let lines = said.iter();
+            let head = lines.fold(Response::builder(), |head, line| head.header("vary", *line));
+            Ok::<_, Infallible>(head.body(()).unwrap())
+        }));
+        let response = service.oneshot(request.body(()).unwrap()).await.unwrap();
+        let lines = response.headers().get_all("vary").iter();
+        let lines: Vec<_> = lines.map(|line| line.to_str().unwrap()).collect();
+        lines.join("|")
+    };
+    let strict = reading_it(layer.clone());
+    let lenient = strict.clone().bad_token_as_guest();
+    let sources = [TokenSource::authorization(), TokenSource::cookie("a")];
+    let named = layer.clone().token_sources(sources);
+    for (layer, request, expected) in [
+        (&strict, with_cookie(get("/"), &token), "Cookie"),
+        (&strict, get("/"), "Cookie"),
+        (&lenient, get("/"), "Cookie"),
+        (&lenient, with_cookie(get("/"), "stale"), "Cookie"),
+        (&lenient, with_cookie(bearer(&token), &token), ""),
+        (&named, bearer(&token), "Cookie"),
+        (&layer, bearer(&token), ""),
+        (&layer.clone().optional(), get("/"), ""),
+    ] {
+        assert_eq!(vary(layer, request, &[]).await, expected);
+    }
+    for (said, expected) in [
+        (&["Accept", "origin"][..], "Accept|origin|Cookie"),
+        (&["X-Cookie, cookies"], "X-Cookie, cookies|Cookie"),
+        (&["accept, COOKIE"], "accept, COOKIE"),
+        (&["*"], "*"),
+    ] {
+        let request = with_cookie(get("/"), &token);
+        assert_eq!(vary(&lenient, request, said).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_handshakes_host_may_name_the_default_port_of_its_origin() {
+    let (layer, signer) = offline_layer();
+    let service = reading_it(layer).layer(service_fn(mirror));
+    for (origin, host, is_ours) in [
+        ("https://shop.test", "shop.test:443", true),
+        ("http://shop.test", "shop.test:80", true),
+        ("https://[::1]", "[::1]:443", true),
+        ("https://shop.test:80", "shop.test:80", true),
+        ("http://shop.test", "shop.test:443", false),
+        ("https://shop.test", "shop.test:80", false),
+        ("https://shop.test", "shop.test:8443", false),
+        ("https://shop.test", "backend:3000", false),
+    ] {
+        let request = get("/").header("upgrade", "websocket");
+        let request = request.header("origin", origin).header("host", host);
+        let request = with_cookie(request, &signer.valid()).body(()).unwrap();
+        let response = service.clone().oneshot(request).await.unwrap();
+        let refusal = response.extensions().get::<AuthError>();
+        assert_eq!(refusal.is_none(), is_ours, "{origin} at {host}");
+        refusal.inspect(|e| assert_says(e.client_message(), "a proxy that rewrites Host"));
+    }
+}
+
+#[tokio::test]
 async fn it_is_not_read_on_a_websocket_handshake_from_another_origin() {
     let (layer, signer) = offline_layer();
     let (service, token) = (reading_it(layer).layer(service_fn(mirror)), signer.valid());

@@ -14,11 +14,22 @@ use crate::{
     error::AuthError,
 };
 
+type Erased = Arc<dyn Any + Send + Sync>;
+
 /// A rule that is to be rechecked if it lets the request in.
 pub(super) struct Enrolment {
     checkpoint: Arc<Checkpoint>,
-    /// False if this very head has passed the rule before.
+    /// False if the pass is a repeat that is skipped.
     is_new: bool,
+}
+
+/// What becomes of a rule that one head passes again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Repeat {
+    /// For a layer, which may see another head each time.
+    Recheck,
+    /// For `admit`. A socket may run a rule for each message, which must not add a step each time.
+    Skip,
 }
 
 struct Checkpoint {
@@ -33,18 +44,14 @@ impl Enrolment {
     pub(super) fn new(
         rule: &SharedRule,
         period: Option<Duration>,
+        repeat: Repeat,
         claims: &IdentityClaims,
         head: &Parts,
     ) -> Option<Self> {
-        let outer = claims.rechecks().cloned();
-        let outer = outer.and_then(|outer| {
-            (outer as Arc<dyn Any + Send + Sync>)
-                .downcast::<Checkpoint>()
-                .ok()
-        });
+        let outer = claims.rechecks().map(|outer| Arc::clone(outer) as Erased);
+        let outer = outer.and_then(|outer| outer.downcast::<Checkpoint>().ok());
         let (series, outer) = match outer {
-            // A socket may run a rule for each of its messages, which must not add a step each time.
-            Some(checkpoint) if checkpoint.has_passed(rule) => {
+            Some(checkpoint) if repeat == Repeat::Skip && checkpoint.has_passed(rule) => {
                 return Some(Self {
                     checkpoint,
                     is_new: false,
@@ -57,6 +64,7 @@ impl Enrolment {
         let extensions = Arc::new(mem::take(&mut head.extensions));
         let step = Arc::new(Step {
             rule: Arc::clone(rule),
+            claims: claims.without_rechecks(),
             head,
             extensions: Arc::downgrade(&extensions),
             outer,

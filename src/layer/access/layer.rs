@@ -3,14 +3,15 @@ use std::{fmt, time::Duration};
 use http::request::Parts;
 
 use super::{
-    checkpoint::Enrolment,
+    checkpoint::{Enrolment, Repeat},
     rule::{self, Rule, SharedRule},
 };
 use crate::{
     claims::IdentityClaims,
+    clock::TEN_YEARS,
     error::AuthError,
     layer::{
-        extensions::{make_guest, required_claims_in},
+        extensions::{make_refused, required_claims_in},
         future::{Admission, ResponseDuties},
         refusal::{self, RefusalHook},
     },
@@ -18,15 +19,16 @@ use crate::{
 };
 
 const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
-/// Longer than any login, and short enough to add to an `Instant`.
-const LONGEST_PERIOD: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// Lets a request go on only if an async rule of yours allows it, and puts what the rule returns in
 /// the request's extensions.
 ///
-/// One [`Web3AuthLayer`](crate::Web3AuthLayer) verifies the token, and any number of these go inside
-/// it. The rule runs on every request, and may ask a database. It refuses with
+/// A [`Web3AuthLayer`](crate::Web3AuthLayer) verifies the token, and any number of these layers go
+/// inside it. The rule runs on every request, and may ask a database. It refuses with
 /// [`AuthError::forbidden`], [`AuthError::revoked`] or [`AuthError::unavailable`].
+///
+/// Put the two layers on together, as a tuple. A route that misses them then has no claims, and a
+/// handler that needs claims refuses with `missing_layer`.
 ///
 /// ```
 /// use std::time::SystemTime;
@@ -56,19 +58,18 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 /// });
 /// let app: Router = Router::new()
 ///     .route("/me", get(async |Extension(user): Extension<User>| user.name))
-///     .route_layer(members)
-///     .layer(Web3AuthLayer::new("your-client-id")?);
+///     .route_layer((Web3AuthLayer::new("your-client-id")?, members));
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
 ///
-/// Without claims the rule does not run. A guest is refused with `missing_token`, or with its bad
-/// token's error, and a request that never met `Web3AuthLayer` with `missing_layer`. Refusals take
-/// the same HTTP or gRPC form as that layer's, and pass through its
+/// The rule does not run for a request that has no claims. A guest is refused with `missing_token`,
+/// or with the error of its bad token. A request that never met `Web3AuthLayer` is refused with
+/// `missing_layer`. Refusals take the same form as that layer's, and pass through its
 /// [`on_refusal`](crate::Web3AuthLayer::on_refusal).
 ///
 /// While the rule runs, the request keeps its slot of an inner `ConcurrencyLimit` or `Buffer`. If the
-/// caller leaves, the rule is dropped. If it panics, the request fails as when a handler panics. The
-/// first check has no time limit, so give your database one.
+/// caller leaves, the rule is dropped. If the rule panics, the request fails as it does when a handler
+/// panics. The layer sets no time limit on this check, so give your query one.
 #[derive(Clone)]
 #[must_use]
 pub struct AuthorizeLayer {
@@ -98,41 +99,58 @@ impl AuthorizeLayer {
         }
     }
 
-    /// For pages that guests see too. A guest passes without the rule being run. A caller whom the
-    /// rule refuses passes as a guest: the claims are taken out, and whatever needs them refuses
-    /// with the rule's error.
+    /// Lets guests through, for pages that they see too. The `Web3AuthLayer` outside must
+    /// [let guests in](crate::Web3AuthLayer::bad_token_as_guest) as well.
     ///
-    /// `authorization_unavailable` and `missing_layer` stay refusals. The outer layer must
-    /// [let guests in](crate::Web3AuthLayer::bad_token_as_guest) too.
+    /// A guest passes without the rule being run. A caller whom the rule refuses passes as a guest:
+    /// the claims are taken out, and whatever needs them refuses with the rule's error. That refusal
+    /// stands, so no `Web3AuthLayer` further in gives the request claims again. The errors
+    /// `authorization_unavailable` and `missing_layer` still refuse the request.
+    ///
+    /// - A refusal does not take out the values of the rules before this one. So check for a ban in the
+    ///   rule that loads the user, or the handler will find a banned user's value.
+    /// - A guest has not been refused. If a `Web3AuthLayer` further in accepts a token that the outer
+    ///   one did not, its user has not met this rule. So put the rule inside that layer too.
     pub fn optional(mut self) -> Self {
         self.admits_guests = true;
         self
     }
 
-    /// Runs the rule again about once a `period`, for as long as something waits on
-    /// [`IdentityClaims::ended`]. It also ends the response streams that
-    /// [`end_streams_at_expiry`](crate::Web3AuthLayer::end_streams_at_expiry) knows, at expiry or at
-    /// a refusal, with that error's status.
+    /// Runs the rule again about once a `period` while a stream or socket is open, and ends the login
+    /// for that request if the rule refuses. Each such run is a recheck.
     ///
-    /// - A recheck runs this rule and every rule inside it that let the request in, in order. Each
-    ///   gets a copy of the request's head, with the new values of the rules before it. Rules further
-    ///   out, policies and other middleware are not run again.
-    /// - A refusal ends the login at once. A check that is unavailable, or takes longer than a period,
-    ///   is tried again, and the third in a row ends the login as `authorization_unavailable`. A panic
-    ///   does so at once.
-    /// - The first recheck comes at random between a tenth of a period and a whole one, so that streams
-    ///   which opened together are not rechecked together. An ordinary request is checked once.
+    /// The layer ends the response streams that
+    /// [`end_streams_at_expiry`](crate::Web3AuthLayer::end_streams_at_expiry) lists, at a refusal or
+    /// at expiry. To end anything else, wait for [`IdentityClaims::ended`]. Rechecks run only while
+    /// such a stream is open or something waits, so an ordinary request is checked once.
+    ///
+    /// - A recheck repeats this rule and every rule inside it that let the request in, in order. Each
+    ///   gets the claims and the head that it had, with the new values of the rules before it.
+    /// - A refusal ends the login at once, and so does a panic. A check that is unavailable, or takes
+    ///   longer than a period, is tried again. The third in a row ends the login as
+    ///   `authorization_unavailable`.
+    /// - The first recheck comes at a random time between a tenth of a period and a whole one, so that
+    ///   streams which opened together are not rechecked together.
     /// - A request has one series of rechecks, at the shortest period among its rules. It runs in a
-    ///   Tokio task, so a client that stops reading does not stall it.
+    ///   Tokio task, so a client that stops reading does not stall it. A period under a millisecond
+    ///   counts as one millisecond.
     ///
-    /// Wait on claims from inside the last rule. If only earlier ones are left, an inner rule is
-    /// rechecked without the extensions that middleware added between the two.
+    /// # Limits
     ///
-    /// The claims own the rules and a copy of the head. So build each rule once, and put those claims
-    /// neither into a rule nor into a shared slot in the head, or the request stays in memory for good.
-    /// A period under a millisecond counts as one.
+    /// - Rules further out, policies and other middleware do not run again. So call this on the
+    ///   outermost rule.
+    /// - A stream's rechecks begin with its response head. A handler that waits for long before it
+    ///   answers should wait for `ended` too.
+    /// - On a socket, call `ended` on the claims that your handler received, and not on a copy that an
+    ///   outer rule stored. Once the handler's claims are dropped, an inner rule is rechecked without
+    ///   the extensions that middleware added between the two rules.
+    /// - A copy of the request's extensions is kept until the reply ends, even for a unary gRPC call.
+    ///   A pooled connection in them stays in use for that long, so take one inside the handler instead.
+    /// - The claims own that copy, and the rules. If you store the claims in a shared slot among the
+    ///   extensions, or capture them in a rule, every request stays in memory for good. Store the
+    ///   account instead, and build each rule once.
     pub fn recheck_every(mut self, period: Duration) -> Self {
-        self.period = Some(period.clamp(SHORTEST_PERIOD, LONGEST_PERIOD));
+        self.period = Some(period.clamp(SHORTEST_PERIOD, TEN_YEARS));
         self
     }
 
@@ -155,8 +173,15 @@ impl AuthorizeLayer {
     /// }
     /// ```
     ///
-    /// A head keeps the values of the rules that it has passed, so give each new token a fresh copy of
-    /// the handshake's. A rule that a head passes twice is rechecked as it saw the head first.
+    /// # Limits
+    ///
+    /// - Under [`recheck_every`](Self::recheck_every), this joins the rule to the login for good. A
+    ///   rule about one message is rechecked from then on, and can later close the whole socket. Check
+    ///   one message with an ordinary function instead.
+    /// - If one head passes the same rule twice in this way, the rule is rechecked only as it saw that
+    ///   head the first time. To ask a rule two questions, give each its own copy of the head.
+    /// - A head keeps the values of the rules that it has passed, even when a new token is admitted. So
+    ///   give each new token a fresh copy of the handshake's head.
     ///
     /// # Errors
     ///
@@ -164,10 +189,10 @@ impl AuthorizeLayer {
     /// refuses is left without claims.
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
         let claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
-        if let Err(error) = self.check(claims, head).await {
+        if let Err(error) = self.check(claims, head, Repeat::Skip).await {
             telemetry::refused(&error);
             if !error.is_servers_fault() {
-                make_guest(&mut head.extensions, error.clone());
+                make_refused(&mut head.extensions, error.clone());
             }
             return Err(error);
         }
@@ -178,14 +203,14 @@ impl AuthorizeLayer {
         let mut duties = ResponseDuties::default();
         let refused = match required_claims_in(&head.extensions) {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
-            Ok(claims) => match self.check(claims, &mut head).await {
+            Ok(claims) => match self.check(claims, &mut head, Repeat::Recheck).await {
                 Ok(rechecked) => {
                     duties.end_stream_with = rechecked;
                     None
                 }
                 Err(error) if self.takes_for_a_guest(&error) => {
                     telemetry::anonymous(&error);
-                    make_guest(&mut head.extensions, error);
+                    make_refused(&mut head.extensions, error);
                     None
                 }
                 Err(error) => Some(error),
@@ -206,10 +231,9 @@ impl AuthorizeLayer {
         &self,
         claims: IdentityClaims,
         head: &mut Parts,
+        repeat: Repeat,
     ) -> Result<Option<IdentityClaims>, AuthError> {
-        // Boxed, so that a rule that is not rechecked does not pay for its room.
-        let Some(enrolment) = Enrolment::new(&self.rule, self.period, &claims, head).map(Box::new)
-        else {
+        let Some(enrolment) = Enrolment::new(&self.rule, self.period, repeat, &claims, head) else {
             return (self.rule)(claims, head, None).await.map(|()| None);
         };
         let claims = enrolment.attach_to(&claims);

@@ -25,7 +25,7 @@ const SPARED_SHARE: f64 = 0.1;
 
 /// One request's rechecks. Dropping it ends its task, and with that any check that is under way.
 pub(super) struct Series {
-    /// Without their rechecks.
+    /// Those of the first rule, without their rechecks. The series ends at their expiry.
     claims: IdentityClaims,
     signals: Arc<Signals>,
     schedule: Mutex<Schedule>,
@@ -173,30 +173,23 @@ impl Task {
 
     /// An error ends the login.
     async fn check(&self) -> Option<Result<(), AuthError>> {
-        let (claims, steps, period) = {
+        let (steps, period) = {
             let series = self.series.upgrade()?;
+            // A client that has stopped reading would otherwise be rechecked for ever.
+            if series.claims.time_left().is_zero() {
+                return Some(Err(Cause::JUST_EXPIRED.into()));
+            }
             let schedule = &mut *series.lock();
             schedule.due_at = Instant::now() + schedule.period;
             schedule.steps.forget_repeats();
-            (
-                series.claims.clone(),
-                schedule.steps.clone(),
-                schedule.period,
-            )
+            (schedule.steps.clone(), schedule.period)
         };
-        // A client that has stopped reading would otherwise be rechecked for ever.
-        if claims.time_left().is_zero() {
-            let ago = Duration::ZERO;
-            return Some(Err(Cause::Expired { ago }.into()));
-        }
         let too_slow = |_| {
             Err(AuthError::unavailable(
                 "a recheck took longer than its period",
             ))
         };
-        let checked = timeout(period, steps.run(claims))
-            .await
-            .unwrap_or_else(too_slow);
+        let checked = timeout(period, steps.run()).await.unwrap_or_else(too_slow);
         let checked = checked.inspect_err(telemetry::recheck_failed);
         let series = self.series.upgrade()?;
         let failures = &mut series.lock().failures_in_a_row;

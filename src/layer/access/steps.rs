@@ -1,6 +1,9 @@
 //! The rules that let one request in, and one run through all of them.
 
-use std::sync::{Arc, Weak};
+use std::{
+    collections::HashSet,
+    sync::{Arc, Weak},
+};
 
 use http::{Extensions, request::Parts};
 
@@ -10,6 +13,8 @@ use crate::{claims::IdentityClaims, error::AuthError};
 /// A rule, and the request as that rule saw it.
 pub(super) struct Step {
     pub(super) rule: SharedRule,
+    /// Without their rechecks. Two `Web3AuthLayer`s may give a request different claims.
+    pub(super) claims: IdentityClaims,
     /// Without its extensions.
     pub(super) head: Parts,
     pub(super) extensions: Weak<Extensions>,
@@ -23,28 +28,25 @@ pub(super) struct Steps(Vec<Arc<Step>>);
 
 impl Steps {
     pub(super) fn push(&mut self, step: Arc<Step>) {
-        self.forget_repeats();
+        if self.0.len() == self.0.capacity() {
+            self.forget_repeats();
+        }
         self.0.push(step);
     }
 
     /// A socket may run a rule on a copy of its head for each message. Of the copies that it has
     /// dropped, only the last stays for each rule, since earlier claims may still wait on that.
     pub(super) fn forget_repeats(&mut self) {
-        let (mut kept, mut dropped_rules) = (Vec::new(), Vec::new());
-        while let Some(step) = self.0.pop() {
-            if Arc::strong_count(&step) == 1 {
-                let rule = Arc::as_ptr(&step.rule).cast::<()>().addr();
-                if dropped_rules.contains(&rule) {
-                    continue;
-                }
-                dropped_rules.push(rule);
-            }
-            kept.push(step);
-        }
-        self.0.extend(kept.into_iter().rev());
+        let mut dropped_rules = HashSet::new();
+        // Newest first, so that forgetting a step can free its outer one in the same pass.
+        self.0.reverse();
+        self.0.retain(|step| {
+            Arc::strong_count(step) > 1 || dropped_rules.insert(Arc::as_ptr(&step.rule).addr())
+        });
+        self.0.reverse();
     }
 
-    pub(super) async fn run(self, claims: IdentityClaims) -> Result<(), AuthError> {
+    pub(super) async fn run(self) -> Result<(), AuthError> {
         // For each step so far, its extensions, and the new values of its rule and those outside it.
         let mut done: Vec<(&Arc<Step>, Extensions, Extensions)> = Vec::new();
         for step in &self.0 {
@@ -60,8 +62,8 @@ impl Steps {
             let own = step.extensions.upgrade().map(Arc::unwrap_or_clone);
             head.extensions = own.or_else(|| Some(outer?.1.clone())).unwrap_or_default();
             head.extensions.extend(values.clone());
-            head.extensions.insert(claims.clone());
-            (step.rule)(claims.clone(), &mut head, Some(&mut values)).await?;
+            head.extensions.insert(step.claims.clone());
+            (step.rule)(step.claims.clone(), &mut head, Some(&mut values)).await?;
             done.push((step, head.extensions, values));
         }
         Ok(())

@@ -1,6 +1,6 @@
-//! The cookie that this crate sets, and the care that a cookie needs.
+//! The cookie that this crate sets, and when it must not be read.
 
-use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
+use http::{HeaderValue, Method, request::Parts};
 
 use super::{
     place::{LOGIN_COOKIE, Place},
@@ -16,8 +16,9 @@ const MAX_COOKIE_BYTES: usize = 4096;
 
 /// Keeps the identity token in a cookie, for pages and `EventSource`, which cannot send a header.
 ///
-/// The front end sends its token once, in the header, to a route that sets the cookie. Rules and
-/// [`Owned`](crate::Owned) then work as they do with a header, and there is no session store.
+/// The front end sends its token once, in the `Authorization` header, to a route that sets the
+/// cookie. The browser then sends the cookie with each request. Rules and [`Owned`](crate::Owned)
+/// work as they do with a header, and there is no session store.
 ///
 /// ```
 /// use axum::{Router, http::header::SET_COOKIE, routing::post};
@@ -30,24 +31,32 @@ const MAX_COOKIE_BYTES: usize = 4096;
 /// let log_in = async move |claims: IdentityClaims| cookie.set(&claims).map(|value| [(SET_COOKIE, value)]);
 /// let app: Router = Router::new()
 ///     .route("/login", post(log_in))
-///     .layer(auth)
-///     .route("/forget-me", post([(SET_COOKIE, cookie.clear())]))
+///     .route_layer(auth)
+///     // Outside `auth`, so that an expired login can be cleared too.
+///     .route("/logout", post([(SET_COOKIE, cookie.clear())]))
 ///     .layer(CsrfLayer::new());
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
 ///
-/// - It is read only when no other source has a token, so a stale cookie never blocks a new login.
-/// - A response to a request that it let in gains `Cache-Control: private`, unless the handler has
-///   said `public`, `private`, `s-maxage` or `no-store`.
-/// - It is not read on a WebSocket handshake from another origin. That is told by `Sec-Fetch-Site`,
-///   or else by comparing `Origin` with `Host`, so a proxy must pass `Host` on. Like
-///   `CsrfLayer`, that comparison ignores the scheme, so serve with HSTS.
+/// **A browser also sends the cookie with requests that a neighbouring origin's page makes**, such
+/// as a page on another subdomain or port. So add `tower-http`'s `CsrfLayer`, and change nothing on a
+/// `GET`, which that layer always passes. For a front end on another origin, the guide in the
+/// crate's `docs` folder gives the CORS and CSRF layers to use together.
 ///
-/// **Browsers send it with other requests from a neighbouring origin too.** So add `tower-http`'s
-/// `CsrfLayer`, and change nothing on a `GET`, which that layer always passes.
+/// - The cookie is read only when no other source has a token, so a stale cookie never blocks a new
+///   login.
+/// - Whenever the layer looks for the cookie, the response gains `Vary: Cookie`, even a guest's. That
+///   keeps a browser from showing one user's cached page to the next.
+/// - If the cookie let the request in, the response also gains `Cache-Control: private`, unless the
+///   handler has said `public`, `private`, `s-maxage` or `no-store`.
+/// - The cookie is not read on a WebSocket handshake from another origin, even one that your CORS
+///   layer trusts. Chromium sends no `Sec-Fetch-Site` on a handshake, so the layer usually tells the
+///   origin by comparing `Origin` with `Host`. A proxy must therefore pass `Host` on unchanged. The
+///   comparison does not know whether your server was reached over HTTPS, so serve with HSTS.
 ///
 /// The cookie is called `__Host-web3auth`. Browsers keep it only over HTTPS, though Chromium keeps
-/// it on loopback too.
+/// it on loopback too. They do not send it when the page that asks, or the page around its frame, is
+/// on another site.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct LoginCookie {}
@@ -110,34 +119,17 @@ pub(super) fn is_foreign_handshake(request: &Parts) -> bool {
     let Some(origin) = read("origin") else {
         return false;
     };
-    let theirs = origin
-        .strip_prefix(b"https://")
-        .or(origin.strip_prefix(b"http://"));
     let ours = request.uri.authority().map(|host| host.as_str().as_bytes());
-    !theirs
-        .zip(ours.or(read("host")))
-        .is_some_and(|(a, b)| a.eq_ignore_ascii_case(b))
+    let ours = ours.or(read("host"));
+    !ours.is_some_and(|host| is_origin_of(host, origin))
 }
 
-/// Shared caches leave replies to `Authorization` alone by themselves, but not replies to a cookie.
-pub(crate) fn mark_private(headers: &mut HeaderMap) {
-    let lines = headers.get_all(header::CACHE_CONTROL).iter();
-    let mut lines: Vec<&[u8]> = lines.map(HeaderValue::as_bytes).collect();
-    let unquoted = lines
-        .iter()
-        .flat_map(|line| line.split(|&byte| byte == b'"').step_by(2));
-    let mut directives = unquoted.flat_map(|text| text.split(|&byte| byte == b','));
-    let decides = |directive: &[u8]| {
-        let directive = directive.trim_ascii().to_ascii_lowercase();
-        // `private="name"` covers only that header.
-        matches!(&directive[..], b"public" | b"private" | b"no-store")
-            || directive.starts_with(b"s-maxage=")
-    };
-    if directives.any(decides) {
-        return;
-    }
-    lines.insert(0, b"private");
-    if let Ok(value) = HeaderValue::from_bytes(&lines.join(&b", "[..])) {
-        headers.insert(header::CACHE_CONTROL, value);
-    }
+/// A browser leaves the scheme's default port out of `Origin`, but a proxy may put it in `Host`.
+fn is_origin_of(host: &[u8], origin: &[u8]) -> bool {
+    let schemes = [("https://", ":443"), ("http://", ":80")];
+    schemes.into_iter().any(|(scheme, port)| {
+        let host = host.strip_suffix(port.as_bytes()).unwrap_or(host);
+        let theirs = origin.strip_prefix(scheme.as_bytes());
+        theirs.is_some_and(|theirs| theirs.eq_ignore_ascii_case(host))
+    })
 }

@@ -10,7 +10,6 @@ use std::borrow::Cow;
 
 pub(super) use absence::explain_absence;
 pub use cookie::LoginCookie;
-pub(super) use cookie::mark_private;
 use http::{header, request::Parts};
 use percent_encoding::percent_decode;
 use place::{Finder, parameter_value};

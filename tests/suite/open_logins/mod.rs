@@ -1,8 +1,10 @@
 //! One rule on every path: guests' pages, sockets, and streams that are already open.
 
+mod combined;
 mod guests;
 mod rechecks;
 mod sockets;
+mod stacks;
 mod streams;
 
 use std::{

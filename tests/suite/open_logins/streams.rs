@@ -25,7 +25,7 @@ use crate::grpc::{
 };
 
 /// Two messages, and then silence. The path is the content type.
-fn feeds() -> Router {
+pub(super) fn feeds() -> Router {
     let feed = async |Path(content_type): Path<String>| {
         let first = if content_type == "text/event-stream" {
             "data: 1\n\n"
@@ -41,7 +41,7 @@ fn feeds() -> Router {
     Router::new().route("/{*content_type}", routing::get(feed))
 }
 
-async fn open(app: &Router, token: &str, path: &str) -> Response {
+pub(super) async fn open(app: &Router, token: &str, path: &str) -> Response {
     let request = bearer(token).uri(path).body(Body::empty()).unwrap();
     let response = app.clone().oneshot(request).await.unwrap();
     assert_eq!(response.status(), 200);
