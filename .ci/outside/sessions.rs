@@ -4,7 +4,7 @@ include!("../first_snippet.rs");
 
 use axum::{
     body::{Body, to_bytes},
-    http::Request,
+    http::{Request, request::Parts},
     response::Response,
 };
 use tower::ServiceExt as _;
@@ -12,6 +12,17 @@ use tower_web3auth::{
     Issuer,
     testing::{LocalIssuer, TestToken},
 };
+
+/// The recipe's app, with a rule that refuses the `banned` account.
+fn app_that_bans(issuer: &LocalIssuer, banned: Option<Address>) -> Router {
+    let members = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
+        if claims.account() == banned {
+            return Err(AuthError::forbidden());
+        }
+        Ok(())
+    });
+    app(issuer.verifier().into(), members)
+}
 
 async fn post_login(app: &Router, token: &TestToken, cookie: &str) -> Response {
     let request = Request::post("/login")
@@ -23,7 +34,11 @@ async fn post_login(app: &Router, token: &TestToken, cookie: &str) -> Response {
 
 fn cookie_of(response: &Response) -> &str {
     let header = response.headers()["set-cookie"].to_str().unwrap();
-    assert!(header.contains("HttpOnly") && header.contains("Secure"));
+    // Browsers drop a `__Host-` cookie that has a domain, another path, or no `Secure`.
+    assert!(header.starts_with("__Host-") && !header.contains("Domain"));
+    for attribute in ["HttpOnly", "Secure", "SameSite=Strict", "Path=/"] {
+        assert!(header.split("; ").any(|found| found == attribute));
+    }
     header.split(';').next().unwrap()
 }
 
@@ -40,7 +55,7 @@ async fn get_me(app: &Router, cookie: &str) -> Result<Address, u16> {
 #[tokio::test]
 async fn only_a_good_token_buys_a_session_which_then_needs_no_token() {
     let issuer = LocalIssuer::start().unwrap();
-    let (app, alice) = (app(issuer.verifier().into()), issuer.token(Issuer::Unified));
+    let (app, alice) = (app_that_bans(&issuer, None), issuer.token(Issuer::Unified));
     assert_eq!(get_me(&app, "").await, Err(401));
 
     let refusal = post_login(&app, &alice.clone().expired(), "").await;
@@ -55,7 +70,7 @@ async fn only_a_good_token_buys_a_session_which_then_needs_no_token() {
 #[tokio::test]
 async fn a_session_id_that_was_planted_before_the_login_is_worthless() {
     let issuer = LocalIssuer::start().unwrap();
-    let app = app(issuer.verifier().into());
+    let app = app_that_bans(&issuer, None);
     let [mallory, alice] = ["mallory", "alice"].map(|u| issuer.token(Issuer::Unified).user(u));
     let planted = post_login(&app, &mallory, "").await;
 
@@ -63,4 +78,16 @@ async fn a_session_id_that_was_planted_before_the_login_is_worthless() {
     assert_eq!(get_me(&app, cookie_of(&planted)).await, Err(401));
     let account = get_me(&app, cookie_of(&login)).await;
     assert_eq!(account, Ok(alice.evm_address().into()));
+}
+
+#[tokio::test]
+async fn a_user_whom_the_rule_refuses_gets_no_session() {
+    let issuer = LocalIssuer::start().unwrap();
+    let [mallory, alice] = ["mallory", "alice"].map(|u| issuer.token(Issuer::Unified).user(u));
+    let app = app_that_bans(&issuer, Some(mallory.evm_address().into()));
+
+    let refusal = post_login(&app, &mallory, "").await;
+    assert_eq!(refusal.status(), 403);
+    assert!(!refusal.headers().contains_key("set-cookie"));
+    assert_eq!(post_login(&app, &alice, "").await.status(), 200);
 }
