@@ -31,9 +31,10 @@ async function startVendor(t, folder, issuer) {
   const names = VENDOR_HOSTS.map((host) => `DNS:${host}`).join();
   const chain = ["middle", "lower"].map((name, i) => certificate(folder, name, { signer: ["root", "middle"][i] }).cert);
   const real = certificate(folder, "vendor", { signer: "lower", names });
-  const vendor = { issuer, outage: undefined };
+  const vendor = { issuer, outage: undefined, fetches: 0 };
   const tls = { key: real.key, cert: Buffer.concat([real.cert, ...chain.reverse()]) };
   const server = createServer(tls, async (request, response) => {
+    vendor.fetches++;
     if (vendor.outage) return vendor.outage(response);
     const url = `https://${request.headers.host}${request.url}`;
     const name = Object.keys(VENDOR_URLS).find((name) => VENDOR_URLS[name] === url);

@@ -1,4 +1,4 @@
-// What docs/going-live.md promises of its nginx mirror.
+// What docs/going-live.md and docs/fleet.md promise of the nginx mirror.
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
@@ -33,6 +33,13 @@ test("a new instance gets each issuer's keys during an outage, if the mirror has
     vendor.outage = failWith(503);
     assert.equal(await onNewInstance(user), "accepted");
   }
+});
+
+test("every fetch is passed on to the vendor, even though the mirror has a copy", async (t) => {
+  const { vendor, onNewInstance } = await usedMirror(t);
+  const before = vendor.fetches;
+  assert.deepEqual([await onNewInstance(), await onNewInstance()], ["accepted", "accepted"]);
+  assert.equal(vendor.fetches - before, 2);
 });
 
 test("an outage may be an error status, a dropped connection, a hang or a name that does not resolve", async (t) => {
