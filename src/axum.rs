@@ -19,8 +19,8 @@ use crate::{
     telemetry,
 };
 
-/// Rejects a guest with 401 `missing_token` or its bad token's error, and rejects with 500
-/// `missing_layer` if the route is not behind the layer.
+/// Rejects a guest with 401 `missing_token`, or with the error of the bad token that the guest
+/// sent. If the route is not behind the layer, it rejects with 500 `missing_layer`.
 impl<S: Sync> FromRequestParts<S> for IdentityClaims {
     type Rejection = AuthError;
 
@@ -29,8 +29,8 @@ impl<S: Sync> FromRequestParts<S> for IdentityClaims {
     }
 }
 
-/// `None` for a guest. A route that is not behind the layer is still rejected,
-/// or every user would silently be a guest there.
+/// Gives `None` for a guest. If the route is not behind the layer, it still rejects with 500
+/// `missing_layer`, since otherwise every user would silently be a guest there.
 impl<S: Sync> OptionalFromRequestParts<S> for IdentityClaims {
     type Rejection = AuthError;
 
@@ -39,10 +39,12 @@ impl<S: Sync> OptionalFromRequestParts<S> for IdentityClaims {
     }
 }
 
-/// Reads the path parameter `address`, among any others, and requires that the caller holds it.
+/// Reads the path parameter named `address`, and requires that the caller holds that address. The
+/// route may have other parameters too, and they are not checked.
 ///
-/// Rejects as [`IdentityClaims`] does, with 400 `malformed_wallet` for text that is no `A`, and with
-/// 403 `wallet_not_owned`. A route that does not have exactly one such parameter gets 500
+/// It first rejects whatever the [`IdentityClaims`] extractor rejects. Then text that does not
+/// parse as `A` gets 400 `malformed_wallet`, and someone else's address gets 403
+/// `wallet_not_owned`. A route that does not have exactly one `address` parameter gets 500
 /// `missing_path_parameter`.
 impl<S, A> FromRequestParts<S> for Owned<A>
 where

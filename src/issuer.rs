@@ -1,20 +1,24 @@
 use serde::Serialize;
 
-/// Who vouches for a token.
+/// The service that signed a token.
 ///
 /// [`Social`](Self::Social), [`External`](Self::External) and [`Unified`](Self::Unified) are
-/// trusted by default. Each one's keys vouch for its own tokens alone.
+/// trusted by default. A token is checked only with the keys of the issuer that it names.
+///
+/// Two issuers *vouch for addresses only*. The wallet addresses in their tokens count, but any
+/// public key or personal claim, such as an email, is ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Issuer {
     /// Social and email logins, up to SDK v10: `https://api-auth.web3auth.io`.
     Social,
-    /// External wallets, up to SDK v10: `https://authjs.web3auth.io`. It vouches for addresses only.
+    /// External wallets such as MetaMask, up to SDK v10: `https://authjs.web3auth.io`. It vouches
+    /// for addresses only.
     External,
     /// Every login from SDK v11 on, external wallets included: `web3auth.io`.
     Unified,
-    /// A wallet login from SDK v1 to v10, accepted after
+    /// A login with an external wallet in SDK v1 to v10, which is accepted only with
     /// [`allow_wallet_logins`](crate::VerifierBuilder::allow_wallet_logins). It vouches for
     /// addresses only.
     WalletLogin,

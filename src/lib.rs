@@ -1,9 +1,10 @@
 //! Tower middleware that accepts Web3Auth (MetaMask Embedded Wallets) logins in Axum, Tonic and
 //! Hyper.
 //!
-//! [`Web3AuthLayer`] verifies the identity token in each request's `Authorization` header or gRPC
-//! metadata and hands the handler its [`IdentityClaims`]. What is left to the handler is whether the
-//! wallet that a request names is the user's.
+//! After a login, the front end has an identity token: a signed statement of who the user is and
+//! which wallets they hold. [`Web3AuthLayer`] verifies that token in each request's `Authorization`
+//! header or gRPC metadata, and hands the handler its [`IdentityClaims`]. The handler only has to
+//! check that any wallet that the request names is the user's, which [`Owned`] does.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -20,8 +21,9 @@
 //! # Ok::<(), tower_web3auth::ConfigError>(())
 //! ```
 //!
-//! For accounts, roles, bans and logout, put an [`AuthorizeLayer`] inside the layer. For pages that
-//! cannot send a header, use [`LoginCookie`].
+//! For accounts, roles, bans and logout, add an [`AuthorizeLayer`], which runs a function of yours
+//! after the token has been verified. For links and `EventSource`, which cannot send a header, use
+//! [`LoginCookie`].
 //!
 //! [`Verifier`] does the checking, and works without the layer too. [`VerifierBuilder`] holds its
 //! settings. Without Axum or Tonic, read `request.extensions().get::<IdentityClaims>()`.
@@ -40,9 +42,10 @@
 //! | `testing` | | a local issuer for your own tests |
 //! | `cli` | | the `tower-web3auth` command, for `cargo install` |
 //!
-//! Each feature keeps meaning that version of its library. With neither `aws-lc-rs` nor `ring`,
-//! building a verifier gives a [`ConfigError`]. The crate installs no process default in `rustls`,
-//! and enables no provider in `jsonwebtoken`.
+//! A feature will keep working with the version of its library that is named here. With neither
+//! `aws-lc-rs` nor `ring`, building a verifier gives a [`ConfigError`]. The crate installs no
+//! default crypto provider in `rustls`, and enables none in `jsonwebtoken`, so it does not change
+//! how your own code uses them.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs, unreachable_pub)]

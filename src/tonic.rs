@@ -27,8 +27,8 @@ impl IdentityClaims {
     ///
     /// # Errors
     ///
-    /// For a guest, `missing_token` or its bad token's error. `missing_layer` if the service is not
-    /// behind the layer.
+    /// A guest gets `missing_token`, or the error of the bad token that the guest sent. If the
+    /// service is not behind the layer, the error is `missing_layer`.
     pub fn from_grpc<T>(request: &Request<T>) -> Result<Self, AuthError> {
         required_claims_in(request.extensions())
     }
@@ -47,7 +47,8 @@ impl<S: NamedService> NamedService for Authorize<S> {
     const NAME: &'static str = S::NAME;
 }
 
-/// The error becomes the status's source, from where the layer puts it in the response.
+/// The error becomes the status's source. The layer finds it there, and puts it in the response's
+/// extensions.
 impl From<AuthError> for Status {
     fn from(error: AuthError) -> Self {
         let wire = error.wire();

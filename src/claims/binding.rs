@@ -11,8 +11,9 @@ use crate::{
 
 /// # Wallet binding
 impl IdentityClaims {
-    /// Requires that the user holds the EVM, Solana or Starknet address in `text`, either as an
-    /// address entry of the token or as the address of one of its keys.
+    /// Requires that the user holds the EVM, Solana or Starknet address in `text`, and returns that
+    /// wallet. Any of the [`wallets`](Self::wallets) passes, including a linked one, so check its
+    /// [`kind`](Wallet::kind) if you need an app key.
     ///
     /// The text is trimmed. Hex may be in either case, with or without `0x`. So one wallet has
     /// many spellings: store and compare the returned [`Wallet::address`], never the text.
@@ -32,7 +33,8 @@ impl IdentityClaims {
     }
 
     /// Requires that the user holds the public key in `text`: secp256k1 as 33, 64 or 65 bytes of
-    /// hex, or ed25519 as 32 bytes of hex or base58. Whole points are compared.
+    /// hex, or ed25519 as 32 bytes of hex or base58. The whole key is compared, and not only its x
+    /// coordinate.
     ///
     /// # Errors
     ///
@@ -50,9 +52,14 @@ impl IdentityClaims {
         }
     }
 
-    /// The one value to key a user by: the address of the secp256k1 app key, or else of the ed25519
-    /// app key, or else the first address entry. `None` if the token has none of them, or if it has
-    /// app keys and none can be read: its addresses are then linked wallets, which users can share.
+    /// The value to key a user by in your database.
+    ///
+    /// It is the address of the secp256k1 [app key](WalletKind::AppKey), or else of the ed25519 app
+    /// key. For a login that has no app key, it is the first external wallet in the token.
+    ///
+    /// It is `None` if the token has none of those. It is also `None` if the token has app keys and
+    /// none of them can be read. Any external wallet in such a token is a linked one, which another
+    /// user's token may list too.
     ///
     /// Linking a wallet or allowing threshold keys does not change it. Neither should a move from
     /// SDK v10 to v11, though no pair of tokens has been seen to show that.
@@ -77,10 +84,10 @@ impl IdentityClaims {
 
     /// The user's EVM address, even when the token holds only keys.
     ///
-    /// An address entry comes first, then a threshold key if
-    /// [those are allowed](crate::VerifierBuilder::allow_threshold_keys), then the app key.
-    /// So it can change if the user's tokens gain an entry: key users by
-    /// [`account`](Self::account), and check a deny list against all the [`wallets`](Self::wallets).
+    /// It is that of an external wallet if the token lists one, or else of a threshold key if
+    /// [those are allowed](crate::VerifierBuilder::allow_threshold_keys), or else of the app key.
+    /// So it can change when the user links a wallet. Key users by [`account`](Self::account), and
+    /// check bans against all the [`wallets`](Self::wallets).
     pub fn evm_address(&self) -> Option<EvmAddress> {
         self.main_addresses(Curve::Secp256k1)
             .find_map(|address| match address {
@@ -98,7 +105,12 @@ impl IdentityClaims {
             })
     }
 
-    /// The wallets that bind, in the token's order.
+    /// The wallets that the user holds, in the token's order. These are exactly the ones that
+    /// [`require_address`](Self::require_address) accepts.
+    ///
+    /// Check a ban against all of them. Store a logout only under the app keys, or under the
+    /// [`account`](Self::account) if there are none. Another user's token may list the same linked
+    /// wallet, so a logout stored under that would end their login too.
     ///
     /// The order of linked wallets is unknown, so give a position no meaning. The `curve` option of
     /// older SDKs can leave out one of the app keys, and so give a user a second

@@ -37,9 +37,12 @@ use crate::{
 /// [`Verifier::verify`](crate::Verifier::verify) returns one. Nothing else can make one, so holding
 /// it is proof that the token passed every check. Cloning is cheap.
 ///
-/// A text claim that is missing, null, empty or not a string is `None`. So is every identity claim
-/// from an issuer that vouches for addresses only. Of a repeated one, the last counts. `Debug` shows no personal claim; `Serialize`
-/// writes what the accessors return, for a reply to the user.
+/// An accessor for text returns `None` if the claim is missing, null, empty or not a string. It
+/// also returns `None` if the token's [`Issuer`] vouches for addresses only. If a token repeats
+/// such a claim, the last value counts.
+///
+/// `Debug` shows no personal claim. `Serialize` writes what the accessors return, personal claims
+/// included, and is meant for a reply to the user.
 ///
 /// ```
 /// # use tower_web3auth::{Issuer, testing::LocalIssuer};
@@ -92,17 +95,18 @@ impl IdentityClaims {
         &self.provenance().audience
     }
 
-    /// `iat`, which the vendor gives in whole seconds.
+    /// When the token was issued: `iat`, which the vendor gives in whole seconds.
     pub fn issued_at(&self) -> SystemTime {
         self.times().issued_at()
     }
 
-    /// `exp`. To end a stream, use [`valid_until`](Self::valid_until), which may be sooner.
+    /// When the token expires: `exp`. To end a stream, use [`valid_until`](Self::valid_until),
+    /// which may be sooner.
     pub fn expires_at(&self) -> SystemTime {
         self.times().expires_at()
     }
 
-    /// `nbf`.
+    /// When the token becomes valid, if it says so: `nbf`.
     pub fn not_before(&self) -> Option<SystemTime> {
         self.times().not_before()
     }
@@ -133,7 +137,8 @@ impl IdentityClaims {
         self.profile().get(Field::GroupedAuthConnectionId)
     }
 
-    /// `email`. The token does not say whether anyone verified it, so it is no key for a user.
+    /// `email`. The token does not say whether anyone verified it, and logins with different
+    /// wallets can share it, so key users by [`account`](Self::account) instead.
     pub fn email(&self) -> Option<&str> {
         self.profile().get(Field::Email)
     }

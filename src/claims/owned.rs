@@ -15,6 +15,12 @@ use crate::{
 /// with an address that nobody checked. With the `axum` feature it is also an extractor, which
 /// checks the path parameter `address`. The proof for one chain converts into `Owned<Address>`.
 ///
+/// **It accepts any wallet that the token lists, including an external wallet that the user has
+/// linked to a social login.** An external wallet may prove only that some site got its signature,
+/// and a token goes on listing one after it has been unlinked. Where that is too weak, call
+/// [`IdentityClaims::require_address`] and check that the wallet is an [app
+/// key](crate::WalletKind::AppKey), or ask for a fresh signature.
+///
 /// ```
 /// use axum::{Router, routing::get};
 /// use tower_web3auth::{EvmAddress, Owned};
@@ -25,21 +31,21 @@ use crate::{
 /// let routes: Router = Router::new().route("/wallets/{address}/orders", get(orders));
 /// ```
 ///
-/// There is no way around the check. It cannot be built:
+/// There is no way around the check. An `Owned` cannot be built directly:
 ///
 /// ```compile_fail,E0423
 /// # use tower_web3auth::{EvmAddress, Owned};
 /// let unchecked: Owned<EvmAddress> = Owned(EvmAddress::from([0; 20]));
 /// ```
 ///
-/// It cannot be converted to:
+/// A plain address cannot be converted into one:
 ///
 /// ```compile_fail,E0277
 /// # use tower_web3auth::{EvmAddress, Owned};
 /// let unchecked: Owned<EvmAddress> = EvmAddress::from([0; 20]).into();
 /// ```
 ///
-/// And it cannot be read from a request:
+/// And one cannot be deserialized from a request:
 ///
 /// ```compile_fail,E0277
 /// # use tower_web3auth::{EvmAddress, Owned};

@@ -6,13 +6,14 @@ use super::{Cause, WalletError, cause::Source, wire::Wire};
 
 /// Why a request or a token was refused.
 ///
-/// It speaks to two readers. [`code`](Self::code) and [`client_message`](Self::client_message) are
-/// fixed, and safe to send. `Display` adds the facts a developer needs (the audience found and the
-/// one expected, how long ago the token expired), cut short and escaped, and belongs in your logs.
-/// Neither holds the token or a personal claim.
+/// [`code`](Self::code) and [`client_message`](Self::client_message) are fixed text, and are safe
+/// to send to the client. `Display` is for your logs. It adds the facts that a developer needs,
+/// such as the audience that was found and the one that was expected, with any text from the token
+/// cut short and escaped. None of them holds the token or a personal claim.
 ///
-/// Every refusal that this crate makes, in a layer, an extractor or a handler's `?`, leaves one in
-/// the response's extensions. So one piece of middleware can restyle them all.
+/// Whenever this crate refuses a request, in a layer, in an extractor or through a handler's `?`,
+/// it leaves the `AuthError` in the response's extensions. So one piece of middleware can give all
+/// refusals your own format.
 ///
 /// ```
 /// # use tower_web3auth::testing::LocalIssuer;
@@ -43,8 +44,8 @@ impl AuthError {
     /// For an access rule that could not decide, as when its database is down. It is
     /// `authorization_unavailable`, with HTTP status 503 and gRPC status 14.
     ///
-    /// `cause` is the error's [`source`](Error::source). It may quote personal data, so it reaches
-    /// neither the client, nor this crate's logs, nor `Display` or `Debug`.
+    /// `cause` becomes the error's [`source`](Error::source). It may quote personal data, so it is
+    /// not sent to the client, logged by this crate, or shown by `Display` or `Debug`.
     pub fn unavailable(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
         let source = Source(Arc::new(AssertUnwindSafe(cause.into())));
         Self(Cause::AuthorizationUnavailable(source))

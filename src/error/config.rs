@@ -1,6 +1,7 @@
 use std::{error::Error, fmt};
 
-/// A setting that cannot work. The message names the setting and the cure, and never repeats a key.
+/// A setting that cannot work. The message names the setting and says how to mend it. It never
+/// quotes a key.
 #[derive(Clone)]
 pub struct ConfigError {
     setting: &'static str,
@@ -22,7 +23,7 @@ impl fmt::Display for ConfigError {
     }
 }
 
-/// The same sentence, since this is what `main` prints for an error that it returns.
+/// Prints the same text as `Display`, since `main` uses `Debug` for an error that it returns.
 impl fmt::Debug for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)

@@ -8,7 +8,7 @@ use super::wire::{self, Wire};
 ///
 /// With the `axum` feature it is a response, and with the `tonic` feature it converts to a
 /// `Status`, so a handler can pass it on with `?`. It also converts into an
-/// [`AuthError`](crate::AuthError), with the same code and status. It never repeats the input.
+/// [`AuthError`](crate::AuthError), with the same code and status. It never quotes the input.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct WalletError(Cause);
 

@@ -38,7 +38,7 @@ impl KeyStatus {
         self.is_ready
     }
 
-    /// The `kid` of each key held that has one.
+    /// The key id, `kid`, of each key that is held. A key without an id is left out.
     pub fn key_ids(&self) -> &[String] {
         &self.key_ids
     }
@@ -49,7 +49,8 @@ impl KeyStatus {
         &self.passed_over
     }
 
-    /// The time since the last good fetch. `None` before it, and for a verification key.
+    /// The time since the last good fetch. It is `None` if no fetch has succeeded yet, and for a
+    /// verification key.
     pub fn age(&self) -> Option<Duration> {
         self.age
     }

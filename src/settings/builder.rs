@@ -79,8 +79,8 @@ impl Setting {
 impl Verifier {
     /// Starts a verifier for the project with this client id, from the Web3Auth dashboard.
     ///
-    /// All projects share the same signing keys, so the client id is all that keeps another
-    /// project's tokens out, and cannot be left out.
+    /// The client id is required because all Web3Auth projects share the same signing keys. It is
+    /// all that keeps another project's tokens out.
     pub fn builder(client_id: impl AsRef<str>) -> VerifierBuilder {
         VerifierBuilder::new(client_id.as_ref())
     }
@@ -113,7 +113,7 @@ impl VerifierBuilder {
     }
 
     /// Accepts one more project's tokens. [`audience`](crate::IdentityClaims::audience) tells which
-    /// id matched.
+    /// client id a token is for.
     ///
     /// A project's owner controls the user ids and emails in its tokens, so keep accounts apart by
     /// audience unless both projects are yours.
@@ -122,16 +122,17 @@ impl VerifierBuilder {
         self
     }
 
-    /// Fetches one of Web3Auth's three issuers' keys from another URL: a mirror or a test server.
+    /// Fetches this issuer's keys from another URL, such as a mirror or a test server. `issuer`
+    /// must be [`Issuer::Social`], [`Issuer::External`] or [`Issuer::Unified`].
     pub fn jwks_url(mut self, issuer: Issuer, url: impl AsRef<str>) -> Self {
         self.jwks_urls.retain(|(earlier, _)| *earlier != issuer);
         self.jwks_urls.push((issuer, Setting::new("jwks_url", url)));
         self
     }
 
-    /// Trusts one more issuer, as an [`Issuer::Custom`]: tokens whose `iss` is exactly `iss`, signed
-    /// by a key from `jwks_url`. The audience rule is the same, and it may assert any identity and
-    /// any wallet.
+    /// Trusts one more issuer, which is reported as [`Issuer::Custom`]. Its tokens must have
+    /// exactly this `iss`, be signed by a key from `jwks_url`, and have your client id as their
+    /// audience. Whoever holds its signing keys can log in as any user, with any wallet.
     pub fn trust_issuer(mut self, iss: impl AsRef<str>, jwks_url: impl AsRef<str>) -> Self {
         let issuer = (
             iss.as_ref().to_owned(),
@@ -150,13 +151,16 @@ impl VerifierBuilder {
 
     /// Verifies offline with the dashboard's verification key. Repeat it to hold several.
     ///
-    /// The key is tried on [`Issuer::Social`] and [`Issuer::Unified`] tokens, whatever their `kid`,
-    /// but **the dashboard's key is known to sign only the first kind**, so do not use it with SDK
-    /// v11. Nothing is fetched, so no runtime is needed, other issuers and wallet logins cannot be
-    /// trusted, the settings for fetching are unused, and a rotation needs a new verifier.
+    /// The key is tried on [`Issuer::Social`] and [`Issuer::Unified`] tokens, whatever key id
+    /// (`kid`) they name. But **the dashboard's key is known to sign only `Social` tokens**, so do
+    /// not use it with SDK v11.
     ///
-    /// The text may be PEM, base64, hex, a JWK or a JWKS. It may be quoted, escaped, percent-encoded
-    /// or put into base64 once more.
+    /// With a verification key, nothing is fetched. So no runtime is needed, and the settings for
+    /// fetching have no effect. Other issuers and wallet logins cannot be trusted. When the vendor
+    /// changes its key, logins fail until you build a verifier with the new one.
+    ///
+    /// The text may be PEM, base64, hex, a JWK or a JWKS. It is still understood if it has been
+    /// quoted, escaped, percent-encoded or wrapped in base64 on its way to you.
     pub fn verification_key(mut self, text: impl AsRef<str>) -> Self {
         let key = Setting::new("verification_key", text);
         self.verification_keys.push(key);
@@ -175,25 +179,29 @@ impl VerifierBuilder {
         self
     }
 
-    /// Lets threshold keys bind, for a front end that sets `useSFAKey` (formerly `useCoreKitKey`).
+    /// Counts [threshold keys](crate::WalletKind::ThresholdKey) among a user's wallets. Use it if
+    /// the front end sets `useSFAKey` (formerly `useCoreKitKey`).
     ///
-    /// They also become the user's [main addresses](crate::IdentityClaims::evm_address). A threshold
-    /// key seems not to be scoped to a project, so other applications may hold the same one.
+    /// [`evm_address`](crate::IdentityClaims::evm_address) and `solana_address` then prefer them to
+    /// the app keys. A threshold key seems not to be limited to one project, so other applications
+    /// may hold the same one.
     pub fn allow_threshold_keys(mut self) -> Self {
         self.threshold_keys = true;
         self
     }
 
-    /// The clock for token times, `SystemTime::now` by default.
+    /// The clock that a token's times are compared with: `SystemTime::now` by default.
     ///
-    /// Keys age by Tokio's clock. A jump ahead in this one is taken for a suspend, and makes their
-    /// refresh due.
+    /// The age of fetched keys is measured by Tokio's clock instead. But if this clock jumps ahead,
+    /// the verifier assumes that the machine was suspended, and counts the jump towards the next
+    /// refresh.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Clock::new(now);
         self
     }
 
-    /// How far ahead `iat` and `nbf` may be: 30 seconds by default. `exp` is always strict.
+    /// How far in the future a token's `iat` and `nbf` may be: 30 seconds by default. Its expiry,
+    /// `exp`, gets no such allowance.
     pub fn clock_skew(mut self, skew: Duration) -> Self {
         self.clock_skew = skew;
         self
@@ -207,43 +215,47 @@ impl VerifierBuilder {
 
     /// The longest time between background fetches: 10 minutes by default.
     ///
-    /// The server's `max-age` shortens it, down to a minute, and so does half of `max_stale`. If no
-    /// fetch has finished for twice that period, requests wait for one.
+    /// The period is shorter if the key server's `max-age` is, though that cannot bring it below a
+    /// minute. It is also never more than half of [`max_stale`](Self::max_stale). If no fetch has
+    /// finished for two periods, requests wait for one.
     pub fn refresh_interval(mut self, interval: Duration) -> Self {
         self.refresh_interval = Some(interval);
         self
     }
 
-    /// The shortest time between fetches for unknown `kid`s, and the longest between retries: 10
-    /// seconds by default.
+    /// The shortest time between two fetches for tokens that name an unknown key: 10 seconds by
+    /// default. It is also the longest wait before a failed fetch is tried again.
     pub fn refetch_cooldown(mut self, cooldown: Duration) -> Self {
         self.refetch_cooldown = Some(cooldown);
         self
     }
 
-    /// The limit on a whole fetch, from name lookup to the last byte: 5 seconds by default. A
-    /// freeze of the process uses up a tenth of it at most.
+    /// The time limit on a whole fetch, from name lookup to the last byte: 5 seconds by default.
+    ///
+    /// If the process is frozen during a fetch, as on a serverless host, the frozen time uses up at
+    /// most a tenth of the limit. After a freeze that is longer than the whole limit, the fetch is
+    /// tried again.
     pub fn fetch_timeout(mut self, timeout: Duration) -> Self {
         self.fetch_timeout = Some(timeout);
         self
     }
 
-    /// How long keys serve after the last good fetch: 24 hours by default. If you set both, it may not
-    /// be shorter than [`refresh_interval`](Self::refresh_interval).
+    /// How long keys are still used after the last good fetch: 24 hours by default. If you also set
+    /// [`refresh_interval`](Self::refresh_interval), this must be at least as long.
     pub fn max_stale(mut self, age: Duration) -> Self {
         self.max_stale = Some(age);
         self
     }
 
-    /// The memory for verified tokens: 32 MiB by default, which remembers about 120,000. Zero turns
-    /// the cache off, which changes no answer.
+    /// The size of the cache of verified tokens: 32 MiB by default, which holds about 120,000. Zero
+    /// turns the cache off. Every request then costs a signature check, but gets the same answer.
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
         self.cache_bytes = bytes;
         self
     }
 
-    /// Allows `http://` key URLs beyond loopback. **Whoever can alter that traffic can log in as
-    /// anyone.**
+    /// Allows `http://` key URLs on any host, where by default only loopback may use them.
+    /// **Whoever can alter that traffic can log in as anyone.**
     pub fn allow_insecure_http(mut self) -> Self {
         self.insecure_http = true;
         self

@@ -70,8 +70,12 @@ impl fmt::Display for Address {
 }
 
 impl EvmAddress {
-    /// Parses an address that nothing binds, such as a payment's recipient, and checks its EIP-55
-    /// checksum. Plain parsing accepts a mistyped address, and then prints it with a valid checksum.
+    /// Parses an address and checks its EIP-55 checksum, which is its pattern of upper and lower
+    /// case.
+    ///
+    /// Use it for an address that you cannot compare with the caller's wallets, such as a payment's
+    /// recipient. Plain parsing accepts a mistyped address, and then prints it with a valid
+    /// checksum.
     ///
     /// Hex that is all in lower case or all in upper case carries no checksum, and passes.
     ///

@@ -23,27 +23,31 @@ pub struct Wallet {
     key: Option<PublicKey>,
 }
 
-/// How a token names a wallet.
+/// The kind of a [`Wallet`], which says where it comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum WalletKind {
-    /// By the key that Web3Auth derives for this user in this project: `web3auth_app_key`.
+    /// A key that Web3Auth derives for this user in this project. The token calls it
+    /// `web3auth_app_key`. A social login has one on each [`Curve`].
     AppKey,
-    /// By the key that the SDK's `useSFAKey` option signs with: `web3auth_threshold_key`.
+    /// The key that the SDK signs with if its `useSFAKey` option is set. The token calls it
+    /// `web3auth_threshold_key`.
     ThresholdKey,
-    /// By its address alone, as for an external wallet.
+    /// An external wallet, such as MetaMask, of which the token gives only the address. The user
+    /// logged in with it, or linked it to a social login. It may prove only that some site got the
+    /// wallet's signature.
     Address,
 }
 
 impl Wallet {
-    /// How the token names this wallet.
+    /// Whether this is an app key, a threshold key or an external wallet.
     pub fn kind(&self) -> WalletKind {
         self.kind
     }
 
-    /// The address: as given, or the EVM address of a secp256k1 key, or the Solana address of an
-    /// ed25519 key.
+    /// The wallet's address. If the token gives a key, this is the EVM address of a secp256k1 key,
+    /// or the Solana address of an ed25519 key.
     pub fn address(&self) -> Address {
         self.address
     }

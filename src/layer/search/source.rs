@@ -35,7 +35,7 @@ impl TokenSource {
         }
     }
 
-    /// The cookie with this name, which someone else sets. To set your own, use
+    /// The cookie with this name, which other code sets. To have this crate make the cookie, use
     /// [`LoginCookie`](crate::LoginCookie).
     ///
     /// **Risk:** browsers attach cookies to requests that other sites start, WebSockets included.
@@ -48,8 +48,9 @@ impl TokenSource {
     /// The query parameter with this name.
     ///
     /// **Risk:** URLs end up in access logs, browser history and `Referer`, and cannot be marked
-    /// sensitive. Use it last, with [`remove_token`](crate::Web3AuthLayer::remove_token), and
-    /// answer with `Cache-Control: private`.
+    /// sensitive. Use this only where no other source will do. Turn on
+    /// [`remove_token`](crate::Web3AuthLayer::remove_token) with it, and answer with
+    /// `Cache-Control: private`.
     pub fn query(name: impl AsRef<str>) -> Self {
         Self(Place::Query(name.as_ref().into()))
     }
@@ -57,7 +58,8 @@ impl TokenSource {
     /// The WebSocket subprotocol that is `prefix` followed by the token, since a browser cannot set
     /// a WebSocket's headers: `new WebSocket(url, ["chat", "bearer." + token])`.
     ///
-    /// Offer a real subprotocol too and have the server select that one, or the browser hangs up.
+    /// The page must offer a real subprotocol too, such as `chat` here, and the server must select
+    /// that one. Otherwise the browser closes the connection.
     ///
     /// **Risk:** proxies may log the header, and the socket outlives the token unless you close it
     /// when the login has [`ended`](crate::IdentityClaims::ended).
@@ -65,10 +67,10 @@ impl TokenSource {
         Self(Place::WebSocketProtocol(prefix.as_ref().into()))
     }
 
-    /// Whatever `find` returns.
+    /// The token that `find` returns for a request's head. `None` means that it found no token.
     ///
-    /// **Risk:** the layer cannot know where the token was, so it neither marks it sensitive nor
-    /// removes it. `find` may change the request to do so.
+    /// **Risk:** the layer cannot know where the token was, so it neither marks it as sensitive nor
+    /// removes it. `find` may change the request, so it can do those things itself.
     pub fn custom(find: impl Fn(&mut Parts) -> Option<String> + Send + Sync + 'static) -> Self {
         Self(Place::Custom(Finder(Arc::new(find))))
     }
