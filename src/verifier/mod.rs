@@ -57,8 +57,10 @@ struct Inner {
 impl Verifier {
     /// Checks a token, given without its `Bearer ` prefix, and returns its claims.
     ///
-    /// It waits only if the token's key is not at hand, or its refresh is overdue. Cancelling it
-    /// cancels no fetch.
+    /// It waits for a fetch only if the token's key is not held, or if the keys are overdue, which
+    /// means that no fetch has finished for two [refresh
+    /// periods](crate::VerifierBuilder::refresh_interval). Dropping the future does not cancel the
+    /// fetch.
     ///
     /// # Errors
     ///
@@ -67,7 +69,7 @@ impl Verifier {
     ///
     /// # Panics
     ///
-    /// As Tokio does, if it must wait on a runtime that was built without timers.
+    /// It panics, as Tokio does, if it has to wait on a runtime that was built without timers.
     pub async fn verify(&self, token: &str) -> Result<IdentityClaims, AuthError> {
         let check = self.check(token.as_bytes(), UnderFlood::CheckAtOnce);
         let verdict = check.verdict().await;
@@ -77,25 +79,28 @@ impl Verifier {
             .inspect_err(telemetry::refused)
     }
 
-    /// Fetches the keys of every trusted issuer that has none at hand, side by side.
+    /// Fetches the keys of every trusted issuer whose keys are missing or overdue. The fetches run
+    /// concurrently.
     ///
-    /// With keys at hand it returns at once, and during an outage it keeps to the cooldown, so a
-    /// readiness probe may call it as often as it likes.
+    /// A readiness probe may call it as often as it likes. It returns at once if the keys are
+    /// fresh, and during an outage it fetches no more often than the usual retries do.
     ///
     /// # Errors
     ///
-    /// The first issuer that has no usable keys. The others are warm all the same.
+    /// The error of the first issuer that has no usable keys. The other issuers' keys are fetched
+    /// all the same.
     pub async fn warm_up(&self) -> Result<(), FetchError> {
         let fetches = first_error(self.fetched_keys().map(FreshKeys::warm_up));
         fetches.await
     }
 
-    /// Fetches anew, whatever the cooldown, the keys of every issuer that a token or
-    /// [`warm_up`](Self::warm_up) has brought into use. Caches on the way are asked to revalidate.
+    /// Fetches keys again at once, without waiting for the next refresh or retry. It covers every
+    /// issuer whose keys a token or [`warm_up`](Self::warm_up) has needed so far. Any HTTP cache on
+    /// the way is asked to check with the key server.
     ///
     /// # Errors
     ///
-    /// The first fetch that fails. That issuer's last good keys stay.
+    /// The error of the first fetch that fails. That issuer's last good keys stay in use.
     pub async fn refresh(&self) -> Result<(), FetchError> {
         let fetches = first_error(self.fetched_keys().map(FreshKeys::refresh));
         fetches.await
