@@ -40,15 +40,13 @@ pub(super) enum Guests {
     WithBadToken,
 }
 
-pub(super) enum Decision {
-    Pass(ResponseDuties),
-    Refuse(Box<Response<Bytes>>),
-    Wait(Waiting),
-}
+/// What is owed to the response of a request that may go on, or else its refusal.
+type Outcome = Result<ResponseDuties, Box<Response<Bytes>>>;
 
-pub(super) struct Waiting {
-    verdict: PendingVerdict,
-    is_from_cookie: bool,
+pub(super) enum Decision {
+    Made(Outcome),
+    /// With whether the token came from the login cookie.
+    Wait(PendingVerdict, bool),
 }
 
 impl Gate {
@@ -70,27 +68,21 @@ impl Gate {
             Ok(None) => (self.check_login_cookie(request), true),
             Err(cause) => (Check::Decided(Err(cause)), false),
         };
-        let verdict = match check {
-            Check::Decided(verdict) => verdict,
-            Check::Waiting(verdict) => {
-                return Decision::Wait(Waiting {
-                    verdict,
-                    is_from_cookie,
-                });
+        match check {
+            Check::Decided(verdict) => {
+                Decision::Made(self.conclude(verdict, is_from_cookie, request))
             }
-        };
-        match self.conclude(verdict, is_from_cookie, request) {
-            Ok(duties) => Decision::Pass(duties),
-            Err(response) => Decision::Refuse(response),
+            Check::Waiting(verdict) => Decision::Wait(verdict, is_from_cookie),
         }
     }
 
     pub(super) async fn decide_later(
         self: Arc<Self>,
-        waiting: Waiting,
+        verdict: PendingVerdict,
+        is_from_cookie: bool,
         mut head: Parts,
     ) -> Admission {
-        let duties = self.conclude(waiting.verdict.await, waiting.is_from_cookie, &mut head)?;
+        let duties = self.conclude(verdict.await, is_from_cookie, &mut head)?;
         Ok((head, duties))
     }
 
@@ -147,12 +139,7 @@ impl Gate {
     }
 
     #[inline]
-    fn conclude(
-        &self,
-        verdict: Verdict,
-        is_from_cookie: bool,
-        request: &mut Parts,
-    ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
+    fn conclude(&self, verdict: Verdict, is_from_cookie: bool, request: &mut Parts) -> Outcome {
         let caching = Caching::of(&self.places, is_from_cookie);
         let former = match request.extensions.get() {
             None => None,
@@ -192,7 +179,7 @@ impl Gate {
         is_guest: bool,
         caching: Caching,
         request: &mut Parts,
-    ) -> Result<ResponseDuties, Box<Response<Bytes>>> {
+    ) -> Outcome {
         if !is_guest {
             let mut response = refusal::respond(error, request, self.on_refusal.as_ref());
             caching.mark(response.headers_mut());

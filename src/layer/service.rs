@@ -45,16 +45,16 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         match self.gate.decide(&mut head) {
-            Decision::Pass(duties) => {
+            Decision::Made(Ok(duties)) => {
                 ResponseFuture::passed(self.inner.call(Request::from_parts(head, body)), duties)
             }
-            Decision::Refuse(response) => {
+            Decision::Made(Err(response)) => {
                 // Otherwise an idle connection would keep the slot that its refused request reserved.
                 self.inner = self.inner.clone();
                 ResponseFuture::refused(response)
             }
-            Decision::Wait(waiting) => {
-                let admission = Arc::clone(&self.gate).decide_later(waiting, head);
+            Decision::Wait(verdict, is_from_cookie) => {
+                let admission = Arc::clone(&self.gate).decide_later(verdict, is_from_cookie, head);
                 ResponseFuture::waiting(Box::pin(admission), &mut self.inner, body)
             }
         }

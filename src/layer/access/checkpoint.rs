@@ -14,49 +14,23 @@ use crate::{
     error::AuthError,
 };
 
-type Erased = Arc<dyn Any + Send + Sync>;
-
-/// A rule that is to be rechecked if it lets the request in.
-pub(super) struct Enrolment {
-    checkpoint: Arc<Checkpoint>,
-    /// False if the pass is a repeat that is skipped.
-    is_new: bool,
-}
-
-/// What becomes of a rule that one head passes again.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Repeat {
-    /// For a layer, which may see another head each time.
-    Recheck,
-    /// For `admit`. A socket may run a rule for each message, which must not add a step each time.
-    Skip,
-}
-
-struct Checkpoint {
+/// A request's claims hold one for the last rechecked rule that it has met.
+pub(super) struct Checkpoint {
     series: Arc<Series>,
     step: Arc<Step>,
     /// As the rule saw them. The claims among them keep the checkpoints further out alive.
     _extensions: Arc<Extensions>,
 }
 
-impl Enrolment {
+impl Checkpoint {
     /// `None` unless the rule has a `period`, or is inside one that has.
     pub(super) fn new(
         rule: &SharedRule,
         period: Option<Duration>,
-        repeat: Repeat,
         claims: &IdentityClaims,
         head: &Parts,
-    ) -> Option<Self> {
-        let outer = claims.rechecks().map(|outer| Arc::clone(outer) as Erased);
-        let outer = outer.and_then(|outer| outer.downcast::<Checkpoint>().ok());
-        let (series, outer) = match outer {
-            Some(checkpoint) if repeat == Repeat::Skip && checkpoint.has_passed(rule) => {
-                return Some(Self {
-                    checkpoint,
-                    is_new: false,
-                });
-            }
+    ) -> Option<Arc<Self>> {
+        let (series, outer) = match Self::of(claims) {
             Some(outer) => (Arc::clone(&outer.series), Some(Arc::clone(&outer.step))),
             None => (Series::new(claims, period?), None),
         };
@@ -69,30 +43,26 @@ impl Enrolment {
             extensions: Arc::downgrade(&extensions),
             outer,
         });
-        Some(Self {
-            checkpoint: Arc::new(Checkpoint {
-                series,
-                step,
-                _extensions: extensions,
-            }),
-            is_new: true,
-        })
+        Some(Arc::new(Self {
+            series,
+            step,
+            _extensions: extensions,
+        }))
     }
 
-    pub(super) fn attach_to(&self, claims: &IdentityClaims) -> IdentityClaims {
-        claims.with_rechecks(self.checkpoint.clone())
+    pub(super) fn of(claims: &IdentityClaims) -> Option<Arc<Self>> {
+        let rechecks: Arc<dyn Any + Send + Sync> = claims.rechecks()?.clone();
+        rechecks.downcast().ok()
     }
 
-    pub(super) fn complete(self, period: Option<Duration>) {
-        let Checkpoint { series, step, .. } = &*self.checkpoint;
-        series.add(self.is_new.then(|| Arc::clone(step)), period);
-    }
-}
-
-impl Checkpoint {
-    fn has_passed(&self, rule: &SharedRule) -> bool {
+    pub(super) fn has_passed(&self, rule: &SharedRule) -> bool {
         let mut passed = std::iter::successors(Some(&self.step), |inner| inner.outer.as_ref());
         passed.any(|step| Arc::ptr_eq(&step.rule, rule))
+    }
+
+    /// Has the rule rechecked from now on, since it has let the request in.
+    pub(super) fn join_series(&self, period: Option<Duration>) {
+        self.series.add(&self.step, period);
     }
 }
 

@@ -1,9 +1,9 @@
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use http::request::Parts;
 
 use super::{
-    checkpoint::{Enrolment, Repeat},
+    checkpoint::Checkpoint,
     rule::{self, Rule, SharedRule},
 };
 use crate::{
@@ -189,7 +189,9 @@ impl AuthorizeLayer {
     /// refuses is left without claims.
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
         let claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
-        if let Err(error) = self.check(claims, head, Repeat::Skip).await {
+        // A socket may run a rule for each of its messages, which must not add a step each time.
+        let earlier = Checkpoint::of(&claims).filter(|earlier| earlier.has_passed(&self.rule));
+        if let Err(error) = self.check(claims, head, earlier).await {
             telemetry::refused(&error);
             if !error.is_servers_fault() {
                 make_refused(&mut head.extensions, error.clone());
@@ -203,7 +205,7 @@ impl AuthorizeLayer {
         let mut duties = ResponseDuties::default();
         let refused = match required_claims_in(&head.extensions) {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
-            Ok(claims) => match self.check(claims, &mut head, Repeat::Recheck).await {
+            Ok(claims) => match self.check(claims, &mut head, None).await {
                 Ok(rechecked) => {
                     duties.end_stream_with = rechecked;
                     None
@@ -226,19 +228,21 @@ impl AuthorizeLayer {
         }
     }
 
-    /// Runs the rule. If it is to be rechecked, returns the claims that know of that.
+    /// Runs the rule. If it is to be rechecked, returns the claims that know of that. An `earlier`
+    /// checkpoint is used in place of a new one.
     async fn check(
         &self,
         claims: IdentityClaims,
         head: &mut Parts,
-        repeat: Repeat,
+        earlier: Option<Arc<Checkpoint>>,
     ) -> Result<Option<IdentityClaims>, AuthError> {
-        let Some(enrolment) = Enrolment::new(&self.rule, self.period, repeat, &claims, head) else {
+        let new = || Checkpoint::new(&self.rule, self.period, &claims, head);
+        let Some(checkpoint) = earlier.or_else(new) else {
             return (self.rule)(claims, head, None).await.map(|()| None);
         };
-        let claims = enrolment.attach_to(&claims);
+        let claims = claims.with_rechecks(checkpoint.clone());
         (self.rule)(claims.clone(), head, None).await?;
-        enrolment.complete(self.period);
+        checkpoint.join_series(self.period);
         head.extensions.insert(claims.clone());
         Ok(Some(claims))
     }

@@ -2,7 +2,7 @@
 
 use std::{
     mem,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
@@ -24,18 +24,17 @@ const MAX_FAILURES_IN_A_ROW: u8 = 3;
 const SPARED_SHARE: f64 = 0.1;
 
 /// One request's rechecks. Dropping it ends its task, and with that any check that is under way.
-pub(super) struct Series {
+pub(super) struct Series(Arc<Shared>);
+
+/// What the series and its task share.
+struct Shared {
     /// Those of the first rule, without their rechecks. The series ends at their expiry.
     claims: IdentityClaims,
-    signals: Arc<Signals>,
-    schedule: Mutex<Schedule>,
-}
-
-struct Signals {
     /// Why the login has ended. Each waiter holds a receiver.
     ending: watch::Sender<Option<AuthError>>,
     /// Tells the task that a waiter has left, or that the schedule has changed.
     changed: Notify,
+    schedule: Mutex<Schedule>,
 }
 
 /// It outlives the task, so that a caller which waits anew for each message puts off no recheck.
@@ -50,12 +49,10 @@ struct Schedule {
 
 impl Series {
     pub(super) fn new(claims: &IdentityClaims, period: Duration) -> Arc<Self> {
-        Arc::new(Self {
+        Arc::new(Self(Arc::new(Shared {
             claims: claims.clone(),
-            signals: Arc::new(Signals {
-                ending: watch::Sender::new(None),
-                changed: Notify::new(),
-            }),
+            ending: watch::Sender::new(None),
+            changed: Notify::new(),
             schedule: Mutex::new(Schedule {
                 steps: Steps::default(),
                 period,
@@ -64,58 +61,49 @@ impl Series {
                 has_had_a_waiter: false,
                 task: None,
             }),
-        })
+        })))
     }
 
-    pub(super) fn add(&self, step: Option<Arc<Step>>, period: Option<Duration>) {
-        let mut schedule = self.lock();
+    pub(super) fn add(&self, step: &Arc<Step>, period: Option<Duration>) {
+        let mut schedule = self.0.lock();
         if let Some(period) = period.filter(|period| *period < schedule.period) {
             schedule.period = period;
             schedule.due_at = schedule.due_at.min(first_due_at(period));
-            self.signals.changed.notify_one();
+            self.0.changed.notify_one();
         }
-        if let Some(step) = step {
-            schedule.steps.push(step);
-        }
+        schedule.steps.add(step);
     }
 
-    pub(super) async fn ending(self: &Arc<Self>) -> AuthError {
+    pub(super) async fn ending(&self) -> AuthError {
         // Locals drop in reverse, so the receiver is gone before the task is told to look.
-        let _leaving = NotifyOnDrop(&self.signals.changed);
-        let mut ending = self.signals.ending.subscribe();
+        let _leaving = NotifyOnDrop(&self.0.changed);
+        let mut ending = self.0.ending.subscribe();
         self.keep_running();
         let ended = ending.wait_for(Option::is_some).await;
-        ended
-            .ok()
-            .and_then(|why| why.clone())
-            .unwrap_or_else(interrupted)
+        let why = ended.ok().and_then(|why| why.clone());
+        why.unwrap_or_else(interrupted)
     }
 
-    fn keep_running(self: &Arc<Self>) {
-        let mut schedule = self.lock();
+    fn keep_running(&self) {
+        let mut schedule = self.0.lock();
         if !mem::replace(&mut schedule.has_had_a_waiter, true) {
             let soonest = Instant::now() + schedule.period.mul_f64(SPARED_SHARE);
             schedule.due_at = schedule.due_at.max(soonest);
         }
         if schedule.task.is_none() {
             let task = Task {
-                series: Arc::downgrade(self),
-                signals: Arc::clone(&self.signals),
+                shared: Arc::clone(&self.0),
                 is_released: false,
             };
             let is_due = Instant::now() >= schedule.due_at;
             schedule.task = Some(tokio::spawn(task.run(is_due)).abort_handle());
         }
     }
-
-    fn lock(&self) -> MutexGuard<'_, Schedule> {
-        self.schedule.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Drop for Series {
     fn drop(&mut self) {
-        if let Some(task) = &self.lock().task {
+        if let Some(task) = self.0.lock().task.take() {
             task.abort();
         }
     }
@@ -130,8 +118,7 @@ impl Drop for NotifyOnDrop<'_> {
 }
 
 struct Task {
-    series: Weak<Series>,
-    signals: Arc<Signals>,
+    shared: Arc<Shared>,
     /// Whether it stopped because nobody waits, and so will be started again when somebody does.
     is_released: bool,
 }
@@ -139,74 +126,71 @@ struct Task {
 impl Task {
     /// A check that `is_due` runs even if its waiter has left, since a busy caller waits only for
     /// moments.
-    async fn run(mut self, mut is_due: bool) -> Option<()> {
-        loop {
-            if !mem::take(&mut is_due) {
-                self.wait_until_due().await?;
-            }
+    async fn run(mut self, mut is_due: bool) {
+        while mem::take(&mut is_due) || self.shared.wait_until_due().await {
             // Boxed, so that an idle stream does not hold the room for a check.
-            if let Err(error) = Box::pin(self.check()).await? {
-                self.signals.ending.send_replace(Some(error));
-                return Some(());
+            if let Err(error) = Box::pin(self.shared.check()).await {
+                self.shared.ending.send_replace(Some(error));
+                return;
             }
         }
-    }
-
-    /// `None` if nobody waits any more.
-    async fn wait_until_due(&mut self) -> Option<()> {
-        loop {
-            let due_at = {
-                let series = self.series.upgrade()?;
-                let mut schedule = series.lock();
-                if self.signals.ending.is_closed() {
-                    (schedule.task, self.is_released) = (None, true);
-                    return None;
-                }
-                schedule.due_at
-            };
-            if Instant::now() >= due_at {
-                return Some(());
-            }
-            let _ = timeout_at(due_at, self.signals.changed.notified()).await;
-        }
-    }
-
-    /// An error ends the login.
-    async fn check(&self) -> Option<Result<(), AuthError>> {
-        let (steps, period) = {
-            let series = self.series.upgrade()?;
-            // A client that has stopped reading would otherwise be rechecked for ever.
-            if series.claims.time_left().is_zero() {
-                return Some(Err(Cause::JUST_EXPIRED.into()));
-            }
-            let schedule = &mut *series.lock();
-            schedule.due_at = Instant::now() + schedule.period;
-            schedule.steps.forget_repeats();
-            (schedule.steps.clone(), schedule.period)
-        };
-        let too_slow = |_| {
-            Err(AuthError::unavailable(
-                "a recheck took longer than its period",
-            ))
-        };
-        let checked = timeout(period, steps.run()).await.unwrap_or_else(too_slow);
-        let checked = checked.inspect_err(telemetry::recheck_failed);
-        let series = self.series.upgrade()?;
-        let failures = &mut series.lock().failures_in_a_row;
-        *failures = if checked.is_ok() { 0 } else { *failures + 1 };
-        Some(match checked {
-            Err(error) if error.is_servers_fault() && *failures < MAX_FAILURES_IN_A_ROW => Ok(()),
-            checked => checked,
-        })
+        self.is_released = true;
     }
 }
 
 /// After a panic in a rule, or the runtime's end, nothing would check the login again.
 impl Drop for Task {
     fn drop(&mut self) {
-        if !self.is_released && self.signals.ending.borrow().is_none() {
-            self.signals.ending.send_replace(Some(interrupted()));
+        if !self.is_released && self.shared.ending.borrow().is_none() {
+            self.shared.ending.send_replace(Some(interrupted()));
         }
+    }
+}
+
+impl Shared {
+    /// False if nobody waits any more, in which case the next waiter starts a new task.
+    async fn wait_until_due(&self) -> bool {
+        loop {
+            let due_at = {
+                let mut schedule = self.lock();
+                if self.ending.is_closed() {
+                    schedule.task = None;
+                    return false;
+                }
+                schedule.due_at
+            };
+            if Instant::now() >= due_at {
+                return true;
+            }
+            let _ = timeout_at(due_at, self.changed.notified()).await;
+        }
+    }
+
+    /// An error ends the login.
+    async fn check(&self) -> Result<(), AuthError> {
+        // A client that has stopped reading would otherwise be rechecked for ever.
+        if self.claims.time_left().is_zero() {
+            return Err(Cause::JUST_EXPIRED.into());
+        }
+        let (steps, period) = {
+            let schedule = &mut *self.lock();
+            schedule.due_at = Instant::now() + schedule.period;
+            schedule.steps.forget_repeats();
+            (schedule.steps.clone(), schedule.period)
+        };
+        let too_slow = |_| Err(AuthError::unavailable("a recheck outlasted its period"));
+        let checked = timeout(period, steps.run()).await.unwrap_or_else(too_slow);
+        let checked = checked.inspect_err(telemetry::recheck_failed);
+        let failures = &mut self.lock().failures_in_a_row;
+        *failures = if checked.is_ok() { 0 } else { *failures + 1 };
+        match checked {
+            Err(error) if error.is_servers_fault() && *failures < MAX_FAILURES_IN_A_ROW => Ok(()),
+            checked => checked,
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Schedule> {
+        self.schedule.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -27,11 +27,13 @@ pub(super) struct Step {
 pub(super) struct Steps(Vec<Arc<Step>>);
 
 impl Steps {
-    pub(super) fn push(&mut self, step: Arc<Step>) {
+    pub(super) fn add(&mut self, step: &Arc<Step>) {
         if self.0.len() == self.0.capacity() {
             self.forget_repeats();
         }
-        self.0.push(step);
+        if !self.0.iter().any(|known| Arc::ptr_eq(known, step)) {
+            self.0.push(Arc::clone(step));
+        }
     }
 
     /// A socket may run a rule on a copy of its head for each message. Of the copies that it has

@@ -7,7 +7,7 @@ use futures_util::{StreamExt as _, stream};
 use http_body_util::BodyExt as _;
 use tokio::time::timeout;
 use tower::ServiceExt as _;
-use tower_web3auth::TokenSource;
+use tower_web3auth::{EvmAddress, Owned, TokenSource};
 
 use super::{
     streams::{feeds, open},
@@ -61,6 +61,25 @@ async fn no_later_layer_gives_claims_to_a_caller_whom_a_rule_has_refused() {
         }
         let has_claims = server.send(bearer(&token).uri("/lenient")).await.body;
         assert_eq!(has_claims, (code == "ok").to_string());
+    }
+}
+
+#[tokio::test]
+async fn a_route_that_misses_its_pair_of_layers_refuses_everyone() {
+    let ((auth, token), db) = (login(), Database::default());
+    let orders = || routing::get(async |_: Owned<EvmAddress>| ());
+    let members_only = (auth.clone(), db.members());
+    let guests_too = (auth.bad_token_as_guest(), db.members().optional());
+    let guarded = Router::new()
+        .route("/paired/{address}", orders())
+        .route_layer(members_only)
+        .route("/forgotten/{address}", orders());
+    let public = Router::new().route("/", routing::get(()));
+    let server = serve(guarded.merge(public.route_layer(guests_too))).await;
+    db.set(Row::Banned);
+    for (route, code) in [("paired", "forbidden"), ("forgotten", "missing_layer")] {
+        let request = bearer(&token).uri(format!("/{route}/{}", crate::wallets::EVM));
+        assert_eq!(server.code(request).await, code);
     }
 }
 
