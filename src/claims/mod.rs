@@ -11,7 +11,7 @@ mod serialize;
 use std::{
     fmt,
     sync::{Arc, OnceLock},
-    time::SystemTime,
+    time::{SystemTime, UNIX_EPOCH},
 };
 
 use serde::de::DeserializeOwned;
@@ -97,18 +97,18 @@ impl IdentityClaims {
 
     /// When the token was issued: `iat`, which the vendor gives in whole seconds.
     pub fn issued_at(&self) -> SystemTime {
-        self.times().issued_at()
+        UNIX_EPOCH + self.times().issued_at()
     }
 
     /// When the token expires: `exp`. To end a stream, use [`valid_until`](Self::valid_until),
     /// which may be sooner.
     pub fn expires_at(&self) -> SystemTime {
-        self.times().expires_at()
+        UNIX_EPOCH + self.times().expires_at()
     }
 
     /// When the token becomes valid, if it says so: `nbf`.
     pub fn not_before(&self) -> Option<SystemTime> {
-        self.times().not_before()
+        self.times().not_before().map(|time| UNIX_EPOCH + time)
     }
 
     /// `sub`, which SDK v11 sends.

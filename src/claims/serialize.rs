@@ -1,7 +1,5 @@
 //! The form in which a handler returns claims to a client.
 
-use std::time::SystemTime;
-
 use serde::{Serialize, Serializer};
 
 use super::IdentityClaims;
@@ -49,9 +47,9 @@ impl Serialize for IdentityClaims {
             issuer: self.issuer(),
             iss: self.issuer_name(),
             aud: self.audience(),
-            iat: unix_seconds(self.issued_at()),
-            exp: unix_seconds(self.expires_at()),
-            nbf: self.not_before().map(unix_seconds),
+            iat: self.times().issued_at().as_secs(),
+            exp: self.times().expires_at().as_secs(),
+            nbf: self.times().not_before().map(|time| time.as_secs()),
             sub: self.subject(),
             user_id: self.user_id(),
             auth_connection: self.auth_connection(),
@@ -85,9 +83,4 @@ impl Serialize for Wallet {
         }
         .serialize(serializer)
     }
-}
-
-fn unix_seconds(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs())
 }

@@ -2,12 +2,7 @@
 
 pub(crate) mod mistakes;
 
-use std::{
-    borrow::Cow,
-    io::BufRead as _,
-    ops::Range,
-    time::{Duration, SystemTime},
-};
+use std::{borrow::Cow, io::BufRead as _, ops::Range, time::Duration};
 
 use base64::{Engine as _, engine::general_purpose::NO_PAD};
 
@@ -109,17 +104,18 @@ pub(crate) struct Times {
     not_before: f64,
 }
 
+/// Each gives the time since 1970.
 impl Times {
-    pub(crate) fn issued_at(&self) -> SystemTime {
-        system_time(self.issued_at)
+    pub(crate) fn issued_at(&self) -> Duration {
+        duration(self.issued_at)
     }
 
-    pub(crate) fn expires_at(&self) -> SystemTime {
-        system_time(self.expires_at)
+    pub(crate) fn expires_at(&self) -> Duration {
+        duration(self.expires_at)
     }
 
-    pub(crate) fn not_before(&self) -> Option<SystemTime> {
-        (self.not_before != ABSENT).then(|| system_time(self.not_before))
+    pub(crate) fn not_before(&self) -> Option<Duration> {
+        (self.not_before != ABSENT).then(|| duration(self.not_before))
     }
 }
 
@@ -237,15 +233,14 @@ fn seconds(json: &str) -> Option<f64> {
     Some(seconds.clamp(0.0, LATEST_SECOND))
 }
 
-fn system_time(seconds: f64) -> SystemTime {
+fn duration(seconds: f64) -> Duration {
     // Every cache hit comes here, and whole seconds convert several times as fast.
     let whole = seconds as u32;
-    let since_epoch = if f64::from(whole) == seconds {
+    if f64::from(whole) == seconds {
         Duration::from_secs(whole.into())
     } else {
         Duration::from_secs_f64(seconds)
-    };
-    SystemTime::UNIX_EPOCH + since_epoch
+    }
 }
 
 fn malformed(part: &'static str, flaw: &'static str) -> Cause {

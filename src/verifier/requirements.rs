@@ -2,7 +2,7 @@
 
 use std::{
     sync::Arc,
-    time::{Duration, SystemTime},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use crate::{
@@ -87,23 +87,19 @@ impl Requirements {
     }
 
     pub(crate) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {
-        let (issued_at, expires_at) = (times.issued_at(), times.expires_at());
-        if now >= expires_at {
-            let ago = now.duration_since(expires_at).unwrap_or_default();
+        let now = now.duration_since(UNIX_EPOCH).unwrap_or_default();
+        if let Some(ago) = now.checked_sub(times.expires_at()) {
             return Err(Cause::Expired { ago });
         }
-        let starts_at = issued_at.max(times.not_before().unwrap_or(issued_at));
-        if starts_at > now {
-            let ahead = starts_at.duration_since(now).unwrap_or_default();
-            if ahead > self.clock_skew {
-                return Err(Cause::NotYetValid { ahead });
-            }
+        let issued_at = times.issued_at();
+        let starts_at = issued_at.max(times.not_before().unwrap_or_default());
+        let ahead = starts_at.saturating_sub(now);
+        if ahead > self.clock_skew {
+            return Err(Cause::NotYetValid { ahead });
         }
-        if let Some(limit) = self.max_token_age {
-            let age = now.duration_since(issued_at).unwrap_or_default();
-            if age > limit {
-                return Err(Cause::TooOld { age, limit });
-            }
+        let age = now.saturating_sub(issued_at);
+        if let Some(limit) = self.max_token_age.filter(|&limit| age > limit) {
+            return Err(Cause::TooOld { age, limit });
         }
         Ok(())
     }
