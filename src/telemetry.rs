@@ -1,7 +1,8 @@
 //! Every log event and counter.
 //!
-//! What a client can cause is logged at `debug`. What may be the server's fault is logged above that,
-//! at a bounded rate. Labels come from the code or the configuration, never from a request.
+//! An event that any client can cause is logged at `debug`. One that may be the server's fault is
+//! logged at a higher level, and at a limited rate, so that requests cannot flood the log. A
+//! counter's labels come from the code or the configuration, never from a request.
 
 use std::{
     collections::BTreeMap,
@@ -47,7 +48,7 @@ pub(crate) fn recheck_failed(error: &AuthError) {
     warn_if_a_rule_failed(error);
 }
 
-/// Only a rule's failure has a source. That is left out, since it may quote personal data.
+/// Only a rule's failure has a source error. The log leaves it out, since it may quote personal data.
 fn warn_if_a_rule_failed(error: &AuthError) {
     if error.source().is_some() && is_time_to_repeat(error.code()) {
         tracing::warn!(target: "tower_web3auth", code = error.code(), "an access rule is failing");
@@ -72,12 +73,17 @@ pub(crate) fn nothing_accepted_yet(cause: &Cause) {
     }
 }
 
+pub(crate) fn local_issuer_trusted() {
+    tracing::warn!(
+        target: "tower_web3auth",
+        "WEB3AUTH_CLIENT_ID is set for the local issuer, which logs in anyone as any user; keep its variables out of production"
+    );
+}
+
 fn is_time_to_repeat(event: &'static str) -> bool {
     static NEXT: Mutex<BTreeMap<&str, Instant>> = Mutex::new(BTreeMap::new());
-    let (mut next, now) = (
-        NEXT.lock().unwrap_or_else(PoisonError::into_inner),
-        Instant::now(),
-    );
+    let mut next = NEXT.lock().unwrap_or_else(PoisonError::into_inner);
+    let now = Instant::now();
     let is_time = next.get(event).is_none_or(|&at| now >= at);
     if is_time {
         next.insert(event, now + REPEAT_AFTER);

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::builder::{Setting, VerifierBuilder};
-use crate::{error::ConfigError, issuer::Issuer};
+use crate::{error::ConfigError, issuer::Issuer, telemetry};
 
 const CLIENT_ID: &str = "WEB3AUTH_CLIENT_ID";
 
@@ -19,7 +19,7 @@ const ISSUERS: [(Issuer, &str, &str); 3] = [
 
 const SECONDS_IN: [(&str, u64); 5] = [("", 1), ("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
 
-/// With Kubernetes's spellings too.
+/// `Ki`, `Mi` and `Gi` are how Kubernetes spells them.
 const BYTES_IN: [(&str, u64); 7] = [
     ("", 1),
     ("KiB", 1 << 10),
@@ -31,7 +31,12 @@ const BYTES_IN: [(&str, u64); 7] = [
 ];
 
 impl VerifierBuilder {
-    /// Starts from the environment. Only the client id is required, and a blank variable is unset.
+    /// The local issuer's client id, which is the `aud` of its tokens. It tells that issuer's
+    /// variables from real ones, as its key URLs cannot: a key mirror may be on loopback too.
+    pub(crate) const LOCAL_CLIENT_ID: &str = "local-test-client-id";
+
+    /// Reads the settings from environment variables. Only the client id is required, and a blank
+    /// variable counts as one that is not set.
     ///
     /// | Variable | Holds |
     /// |---|---|
@@ -44,10 +49,13 @@ impl VerifierBuilder {
     /// | `WEB3AUTH_MAX_TOKEN_AGE` | the [greatest age](Self::max_token_age): seconds, or as in `15m`, `12h` or `7d` |
     /// | `WEB3AUTH_CACHE_BYTES` | the [cache's size](Self::cache_bytes): bytes, or as in `256MiB` |
     ///
+    /// If one of the client ids is that of the local issuer, which gives anyone a token for any
+    /// user, this logs a warning. Install your `tracing` subscriber first, or the warning is lost.
+    ///
     /// # Errors
     ///
-    /// A missing client id, or a value that does not have its form. A key, a URL or a host name that
-    /// cannot be used fails [`build`](Self::build) instead. Each error names its variable.
+    /// The client id is missing, or a value is not written as the table says. Keys, URLs and host
+    /// names are checked later, by [`build`](Self::build). Each error names its variable.
     pub fn from_env() -> Result<Self, ConfigError> {
         let mut settings = Self::new("");
         settings.client_ids = client_ids()?;
@@ -88,6 +96,10 @@ fn client_ids() -> Result<Vec<String>, ConfigError> {
         let state = env::var_os(CLIENT_ID).map_or("is not set", |_| "is empty");
         let problem = format!("{state}; copy the client id from the Web3Auth dashboard");
         return Err(ConfigError::new(CLIENT_ID, problem));
+    }
+    let is_local = |id: &Setting| id.text == VerifierBuilder::LOCAL_CLIENT_ID;
+    if ids.iter().any(is_local) {
+        telemetry::local_issuer_trusted();
     }
     Ok(ids.into_iter().map(|id| id.text).collect())
 }

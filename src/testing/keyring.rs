@@ -68,12 +68,9 @@ impl Keyring {
 
 fn generate() -> Generation {
     std::array::from_fn(|_| {
-        Arc::new(SigningKey {
-            kid: std::iter::repeat_with(fastrand::alphanumeric)
-                .take(43)
-                .collect(),
-            key: ecdsa::SigningKey::generate(),
-        })
+        let kid = (0..43).map(|_| fastrand::alphanumeric()).collect();
+        let key = ecdsa::SigningKey::generate();
+        Arc::new(SigningKey { kid, key })
     })
 }
 

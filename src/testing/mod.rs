@@ -1,8 +1,8 @@
 //! A local issuer, for testing your own handlers.
 //!
-//! Its tokens go through the same checks as real ones. They pass only on a verifier that the issuer
-//! hands out, because its keys are made afresh at each start: this feature opens no way around
-//! verification.
+//! Its tokens go through the same checks as real ones. The issuer makes new keys each time it
+//! starts, so its tokens pass only on a verifier that has been given those keys. Turning this
+//! feature on does not change what any other verifier accepts.
 //!
 //! ```
 //! use tower_web3auth::{Issuer, testing::LocalIssuer};
@@ -26,13 +26,13 @@
 //! | an external or a linked wallet | [`TestToken::external_wallet`], [`TestToken::linked_wallet`] |
 //! | claims for a unit test, with no runtime | [`TestToken::claims`] |
 //! | other claims | [`TestToken::claim`], [`TestToken::without_claim`] |
-//! | a login that comes after a logout | `.claim("iat", now + 2)`, in Unix seconds |
+//! | a token that was issued later than a logout | `.claim("iat", now + 2)`, where `now` is the time in Unix seconds |
 //! | a verifier with your settings | [`LocalIssuer::builder`] |
 //! | a key rotation | [`LocalIssuer::rotate_keys`], [`LocalIssuer::withdraw_old_keys`] |
 //! | values for `from_env`, to test a whole binary | [`LocalIssuer::client_id`], and [`LocalIssuer::jwks_url`] for each `WEB3AUTH_*_JWKS_URL` |
 //!
-//! Under Tokio's paused clock a loopback fetch may time out at once, so there use
-//! `issuer.builder().verification_key(issuer.verification_key())`.
+//! If a test pauses Tokio's clock, fetching the keys may time out at once. In such a test, give the
+//! verifier its key directly, with `issuer.builder().verification_key(issuer.verification_key())`.
 //!
 //! Keep the local issuer out of your release build. To try a server by hand, or from a front end,
 //! run `tower-web3auth issuer`, which the `cli` feature builds.
@@ -54,12 +54,13 @@ use crate::{
     verifier::Verifier,
 };
 
-const CLIENT_ID: &str = "local-test-client-id";
+const CLIENT_ID: &str = VerifierBuilder::LOCAL_CLIENT_ID;
 
-/// Stands in for Web3Auth's three issuers: mints their tokens, and serves their keys on loopback.
+/// Stands in for Web3Auth's three issuers. It signs tokens like theirs, and serves its public keys
+/// on loopback.
 ///
-/// The server has a thread of its own, so it needs no runtime. It stops once the issuer and every
-/// verifier that it handed out are dropped.
+/// The key server has a thread of its own, so you need no runtime to start it. It stops once the
+/// issuer and every verifier that it handed out have been dropped.
 #[derive(Clone)]
 pub struct LocalIssuer {
     keyring: Arc<Keyring>,
@@ -89,8 +90,9 @@ impl LocalIssuer {
             .unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// The settings of [`verifier`](Self::verifier), to add yours to. The cooldown is as short as
-    /// can be, so that a test need not wait between rotations.
+    /// A builder with the settings of [`verifier`](Self::verifier), to which you can add your own.
+    /// Its [`refetch_cooldown`](VerifierBuilder::refetch_cooldown) is as short as it can be, so that
+    /// a test need not wait between key rotations.
     pub fn builder(&self) -> VerifierBuilder {
         let mut builder = Verifier::builder(CLIENT_ID).refetch_cooldown(Duration::from_nanos(1));
         builder.companion = Some(self.server.clone());
@@ -99,7 +101,8 @@ impl LocalIssuer {
         })
     }
 
-    /// A valid token for `user@example.com`, shaped as that issuer's are, to adjust and then sign.
+    /// A valid token for `user@example.com`, with the claims that `issuer` sends. Change it as your
+    /// test needs, and then [sign](TestToken::sign) it.
     ///
     /// An [`Issuer::WalletLogin`] token is from `metamask` for the host `localhost`. An
     /// [`Issuer::Custom`] token is a social one from `https://issuer.test`.
@@ -107,7 +110,8 @@ impl LocalIssuer {
         TestToken::new(issuer, self.keyring.signing_key(issuer))
     }
 
-    /// The `aud` of this issuer's tokens.
+    /// The client id that this issuer's tokens are for, which is their `aud`.
+    /// [`VerifierBuilder::from_env`] logs a warning when it reads this id.
     pub fn client_id(&self) -> &str {
         CLIENT_ID
     }
@@ -117,8 +121,8 @@ impl LocalIssuer {
         self.server.url(issuer)
     }
 
-    /// The current key of social and v11 tokens, as PEM. The real dashboard's key is not known to
-    /// cover v11 tokens.
+    /// The public key that now verifies this issuer's social and v11 tokens, as PEM. It stands in
+    /// for the dashboard's verification key, though the real one is not known to verify v11 tokens.
     pub fn verification_key(&self) -> String {
         self.keyring.signing_key(Issuer::Social).pem()
     }

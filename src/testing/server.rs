@@ -1,14 +1,13 @@
 //! Serves the local issuer's key sets on loopback.
 
 use std::{
-    convert::Infallible,
     io,
     net::{Ipv4Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
-use http::{HeaderValue, Request, Response, StatusCode, header};
+use http::{Request, Response, StatusCode, header};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, runtime, task::AbortHandle};
@@ -67,25 +66,18 @@ async fn serve(listener: TcpListener, keyring: Arc<Keyring>) {
             continue;
         };
         let keyring = Arc::clone(&keyring);
-        let service = service_fn(move |request| {
-            std::future::ready(Ok::<_, Infallible>(answer(&request, &keyring)))
-        });
+        let service = service_fn(move |request| std::future::ready(answer(&request, &keyring)));
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
     }
 }
 
-fn answer(request: &Request<Incoming>, keyring: &Keyring) -> Response<String> {
-    let mut response = Response::default();
+fn answer(request: &Request<Incoming>, keyring: &Keyring) -> http::Result<Response<String>> {
+    let response = Response::builder();
     let family = match request.uri().path() {
         IDENTITY_PATH => KeyFamily::Identity,
         WALLET_PATH => KeyFamily::Wallet,
-        _ => {
-            *response.status_mut() = StatusCode::NOT_FOUND;
-            return response;
-        }
+        _ => return response.status(StatusCode::NOT_FOUND).body(String::new()),
     };
-    let json = HeaderValue::from_static("application/json");
-    response.headers_mut().insert(header::CONTENT_TYPE, json);
-    *response.body_mut() = keyring.jwks(family);
-    response
+    let response = response.header(header::CONTENT_TYPE, "application/json");
+    response.body(keyring.jwks(family))
 }

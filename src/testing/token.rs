@@ -23,8 +23,8 @@ use crate::{
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
-/// A token in the making, from [`LocalIssuer::token`](super::LocalIssuer::token). It keeps the key
-/// that was current when it was made.
+/// A token that is not signed yet, from [`LocalIssuer::token`](super::LocalIssuer::token). It is
+/// signed with the key that was current when it was made, even if the keys have rotated since.
 ///
 /// Each user has wallets of their own, the same in every run. Anyone can work out their secrets, so
 /// never send funds to one.
@@ -56,28 +56,28 @@ impl TestToken {
         }
     }
 
-    /// Whose token it is. This is the `email`, and the `userId` where the issuer sends one, and it
-    /// decides the wallets.
+    /// Sets whose token it is. The user's wallets are derived from this name. In a social login it
+    /// is also the `email` and the `userId`.
     pub fn user(mut self, user: impl AsRef<str>) -> Self {
         self.user = user.as_ref().to_owned();
         self
     }
 
-    /// Makes it a login with an external wallet: one address entry, and no keys or profile. With
-    /// [`Issuer::Unified`], that is a wallet login from SDK v11.
+    /// Makes it a login with an external wallet. The token then lists that wallet's address, and has
+    /// no public keys and no profile. With [`Issuer::Unified`], that is a wallet login from SDK v11.
     pub fn external_wallet(mut self) -> Self {
         self.is_wallet_login = true;
         self
     }
 
-    /// Adds an address entry, as for a wallet that the user has linked in SDK v11. No real token
-    /// with one has been seen, so its shape is a guess.
+    /// Lists one more address, as for a wallet that the user has linked in SDK v11. No real token
+    /// with a linked wallet has been seen, so the entry's shape is a guess.
     pub fn linked_wallet(mut self, address: impl Into<Address>) -> Self {
         self.linked_wallets.push(address.into());
         self
     }
 
-    /// How long after signing it expires: 24 hours by default.
+    /// Sets how long the token lasts from the moment it is signed. The default is 24 hours.
     pub fn expires_in(mut self, lifetime: Duration) -> Self {
         self.lifetime = lifetime;
         self
@@ -89,7 +89,7 @@ impl TestToken {
         self
     }
 
-    /// Makes it another project's token: well signed, for another client id.
+    /// Makes it another project's token, which has a good signature but another client id.
     pub fn foreign(self) -> Self {
         self.claim("aud", "another-projects-client-id")
     }
@@ -117,8 +117,9 @@ impl TestToken {
         self.key.sign(&self.payload())
     }
 
-    /// The claims of this token, to call a handler or a rule with. The token is verified on the
-    /// spot, whatever its issuer, with no runtime and the default settings.
+    /// Verifies this token and returns its claims, so that a unit test can call a handler or a rule
+    /// with them. It needs no runtime. The token's issuer is trusted, whichever it is, and every
+    /// other setting has its default.
     ///
     /// ```
     /// # use tower_web3auth::{Issuer, testing::LocalIssuer};
@@ -162,12 +163,12 @@ impl TestToken {
         claims.into()
     }
 
-    /// The user's EVM address, which every kind of token binds.
+    /// The user's EVM address, which every kind of token proves to be theirs.
     pub fn evm_address(&self) -> EvmAddress {
         self.wallet(APP_KEY).evm_address()
     }
 
-    /// The user's Solana address, which social and v11 tokens bind.
+    /// The user's Solana address. Only the token of a social login proves it to be theirs.
     pub fn solana_address(&self) -> SolanaAddress {
         self.wallet(APP_KEY).solana_address()
     }

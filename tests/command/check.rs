@@ -11,7 +11,8 @@ use crate::support::*;
 fn with_no_token_it_shows_each_issuers_url_and_key_ids() {
     let issuer = LocalIssuer::start().unwrap();
     let outcome = check(&issuer).run();
-    outcome.exits(0).never_says("Token:").never_says("Warning");
+    outcome.exits(0).never_says("Token:");
+    outcome.never_says("does not read");
     for kind in [Issuer::Social, Issuer::External, Issuer::Unified] {
         let (url, header) = (issuer.jwks_url(kind), header_of(&issuer.token(kind).sign()));
         outcome.says(format!("Issuer: {kind:?}"));
@@ -70,6 +71,35 @@ fn a_variable_that_nothing_reads_is_named_without_its_value() {
     misspelt.says("\\u{feff}WEB3AUTH_CLIENT_ID");
 }
 
+#[test]
+fn the_local_issuers_client_id_is_warned_of_and_the_exit_status_stays() {
+    let issuer = LocalIssuer::start().unwrap();
+    let (id, token) = (issuer.client_id(), issuer.token(Issuer::Unified));
+    for ids in [id.to_owned(), format!("\"real, {id}\"\r")] {
+        for (text, status) in [
+            (String::new(), 0),
+            (token.sign(), 0),
+            (token.clone().expired().sign(), 1),
+        ] {
+            let outcome = check(&issuer).env("WEB3AUTH_CLIENT_ID", &ids).pipe(text);
+            outcome.exits(status).says("Warning: ").says("local issuer");
+        }
+    }
+}
+
+#[test]
+fn another_client_id_with_keys_on_loopback_gets_no_warning() {
+    let issuer = LocalIssuer::start().unwrap();
+    for id in ["real".to_owned(), format!("not-{}", issuer.client_id())] {
+        let call = || check(&issuer).env("WEB3AUTH_CLIENT_ID", &id);
+        let outcome = call().run();
+        outcome.exits(0).never_says("Warning");
+        // Which is why the client id is enough to go by.
+        let local = issuer.token(Issuer::Unified).sign();
+        call().pipe(local).exits(1).says("wrong_audience");
+    }
+}
+
 /// Every string in the library that is a variable's name and nothing else.
 fn variables_in(folder: &Path) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
@@ -103,7 +133,7 @@ fn it_knows_exactly_the_variables_that_from_env_reads() {
         use std::{ffi::OsStr, os::unix::ffi::OsStrExt as _};
         let outcome = check(&issuer).env(&name, OsStr::from_bytes(b"\xff")).run();
         outcome.exits(2).says(format!("{name}: is not UTF-8"));
-        outcome.never_says("Warning");
+        outcome.never_says("does not read");
     }
 }
 

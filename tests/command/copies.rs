@@ -1,6 +1,10 @@
 //! Tokens as people copy and save them.
 
-use tower_web3auth::{Issuer, testing::LocalIssuer};
+use axum::{Router, body::Body};
+use http::{HeaderName, Request};
+use serde_json::json;
+use tower::ServiceExt as _;
+use tower_web3auth::{Issuer, LoginCookie, TokenSource, Web3AuthLayer, testing::LocalIssuer};
 
 use crate::support::*;
 
@@ -18,6 +22,7 @@ fn a_token_is_found_however_it_was_copied() {
         format!("> {}\n\nThanks.", wrapped(72, "\n> ")),
         wrapped(36, "\\\n  "),
         wrapped(3, "\n"),
+        format!("Sec-WebSocket-Protocol: bearer.{}", wrapped(60, "\n")),
         format!("\u{feff}“{token}”\u{a0}\u{200b}"),
         format!("My token is {token}. Why is it refused?"),
         format!("curl -H \"authorization: bearer {token}\" http://127.0.0.1/me"),
@@ -27,6 +32,51 @@ fn a_token_is_found_however_it_was_copied() {
         format!("{{ idToken: '{token}', accessToken: '{other}' }}"),
         format!("{token}\n{token}\n"),
     ] {
+        check(&issuer).file(text).exits(0).says("Token: accepted");
+    }
+}
+
+#[tokio::test]
+async fn a_token_is_found_in_every_place_that_the_layer_reads() {
+    let issuer = LocalIssuer::start().unwrap();
+    let token = issuer.token(Issuer::Unified).sign();
+    let escaped: String = token.bytes().map(|byte| format!("%{byte:02X}")).collect();
+    let session = with_header("x.eyJ1c2VyIjoxfQ.c2ln", &json!({ "alg": "HS256" }));
+    let others = format!("a=eyJ1c2VyIjoxfQ; b={session}; c=keyJar");
+    let protocol = |prefix: &str| {
+        let line = format!("sec-websocket-protocol: chat, {prefix}{token}, v2");
+        (TokenSource::websocket_protocol(prefix), "/".into(), line)
+    };
+    let header = |source, line: String| (source, "/".to_owned(), line);
+    let query = |value: &str| {
+        let target = format!("/feed?state=eyJhIjoxfQ&token={value}&page=2");
+        (TokenSource::query("token"), target, "accept: */*".into())
+    };
+    let custom = || TokenSource::header(HeaderName::from_static("x-token"));
+    #[rustfmt::skip]
+    let places = [
+        header(TokenSource::authorization(), format!("authorization: Bearer {token}")),
+        header(TokenSource::authorization(), format!("authorization: Bearer {token}, Bearer {token}")),
+        header(custom(), format!("x-token: {token}")),
+        header(custom(), format!("x-token: bearer\t{token}")),
+        header(TokenSource::cookie("login"), format!("cookie: {others}; login=\"{token}\"; d=1")),
+        header(LoginCookie::new().source(), format!("cookie: __Host-web3auth={token}; {others}")),
+        query(&token),
+        query(&token.replace('.', "%2e")),
+        query(&escaped),
+        protocol("bearer."),
+        protocol("access_token-"),
+        protocol("keyJwt"),
+    ];
+    for (source, target, line) in places {
+        let (name, value) = line.split_once(": ").unwrap();
+        let request = Request::get(&target).header(name, value);
+        let layer = Web3AuthLayer::from(issuer.verifier()).token_sources([source]);
+        let app = Router::new().fallback(async || ()).layer(layer);
+        let response = app.oneshot(request.body(Body::empty()).unwrap()).await;
+        assert_eq!(response.unwrap().status(), 200, "{target} {line}");
+
+        let text = format!("GET {target} HTTP/1.1\r\n{line}\r\nhost: localhost\r\n\r\n");
         check(&issuer).file(text).exits(0).says("Token: accepted");
     }
 }
@@ -51,6 +101,9 @@ fn a_damaged_token_is_not_mended() {
     let token = issuer.token(Issuer::Unified).sign();
     for text in [
         format!("{token}AA"),
+        token[1..].to_owned(),
+        format!("chat, bearer.{}", &token[..token.len() - 2]),
+        json!({ "accessToken": token, "idToken": token[..50] }).to_string(),
         token[..token.len() - 2].to_owned(),
         format!("{}…{}", &token[..50], &token[token.len() - 50..]),
     ] {

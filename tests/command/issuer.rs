@@ -29,9 +29,13 @@ struct Reply {
 impl Running {
     /// `None` if the port is taken.
     fn start(port: u16) -> Option<Self> {
+        Self::with(&["--port", &port.to_string()])
+    }
+
+    fn with(arguments: &[&str]) -> Option<Self> {
         let mut command = binary();
-        command.args(["issuer", "--port", &port.to_string()]);
-        command.stdout(Stdio::piped()).stderr(Stdio::null());
+        command.arg("issuer").args(arguments);
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.spawn().unwrap();
         let mut running = Self {
             stdout: BufReader::new(child.stdout.take().unwrap()),
@@ -99,6 +103,32 @@ fn standard_output_has_the_variables_and_nothing_else() {
     assert_eq!(issuer.get("").status, 200);
     issuer.child.kill().unwrap();
     assert_eq!(issuer.stdout.fill_buf().unwrap(), b"");
+}
+
+#[test]
+fn check_warns_of_the_variables_that_it_prints() {
+    let issuer = Running::start(0).unwrap();
+    let output = binary().arg("check").envs(&issuer.variables).output();
+    let output = output.unwrap();
+    let report = String::from_utf8(output.stdout).unwrap();
+    assert!(output.status.success(), "{report}");
+    assert!(report.contains("local issuer"), "{report}");
+}
+
+/// Other systems have only 127.0.0.1. `tests/manual` tries addresses that are not on loopback.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn it_binds_another_loopback_address_with_its_guards_and_no_warning() {
+    let mut issuer = Running::with(&["--bind", "127.0.0.2", "--port", "0"]).unwrap();
+    assert!(issuer.host().starts_with("127.0.0.2:"));
+    let verifier = issuer.settings().build().unwrap();
+    verifier.verify(&issuer.token("")).await.unwrap();
+    assert_eq!(issuer.send("GET /token", "host: issuer").status, 403);
+
+    issuer.child.kill().unwrap();
+    let advice = std::io::read_to_string(issuer.child.stderr.take().unwrap()).unwrap();
+    assert!(advice.contains(issuer.host()), "{advice}");
+    assert!(!advice.contains("Warning"), "{advice}");
 }
 
 #[test]

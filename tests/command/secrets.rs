@@ -55,6 +55,7 @@ fn a_token_among_the_arguments_is_not_repeated() {
         &["check", "Bearer", &token],
         &["check", &flag],
         &["issuer", "--port", &token],
+        &["issuer", "--bind", &token],
     ] {
         let outcome = arguments.iter().fold(call(&issuer), Call::arg).run();
         assert_is_safe(outcome.exits(2), &token);

@@ -31,6 +31,8 @@ fn a_wrong_call_exits_with_2_and_says_what_is_wrong() {
         (&["check", "."], "cannot read the token's file"),
         (&["check", "--shape"], "--shape needs a token"),
         (&["issuer", "--port", "70000"], "--port"),
+        (&["issuer", "--bind", "localhost"], "--bind"),
+        (&["issuer", "--bind", "127.0.0.1:80"], "--bind"),
     ] {
         let call = arguments.iter().fold(call(&issuer), Call::arg);
         call.run().exits(2).says(problem);

@@ -15,6 +15,7 @@ test("the steps for a front end lead to an accepted request", async (t) => {
   const printed = [];
   while (!printed.at(-1)?.startsWith("http://")) printed.push(await shell.line());
   assert.ok(printed.includes("Token: accepted"));
+  assert.ok(printed.some((line) => /^Warning: .*local issuer/.test(line)));
 
   const code = adapt(blocks("docs/testing.md", "js")[0], { "http://127.0.0.1:3000": printed.at(-1) });
   const { response } = await import(`data:text/javascript,${encodeURIComponent(`${code}export { response };`)}`);

@@ -52,7 +52,7 @@ export function start(t, program, args, { env, cwd } = {}) {
       await setTimeout(20);
     }
   };
-  return { line, until, stop };
+  return { line, until, stop, pid: child.pid, errors: () => errors };
 }
 
 export async function startIssuer(t) {

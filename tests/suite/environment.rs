@@ -3,11 +3,12 @@
 use std::{env, ffi::OsStr};
 
 use serde_json::json;
-use tower_web3auth::{Issuer, VerifierBuilder, Web3AuthLayer};
+use tower_web3auth::{Issuer, VerifierBuilder, Web3AuthLayer, testing::LocalIssuer};
 
 use crate::{
     cases::{self, CASES},
     support::{isolation::*, *},
+    telemetry::Log,
     wallets::THRESHOLD_KEY,
 };
 
@@ -51,6 +52,48 @@ fn issuers_that_are_not_listed_are_not_trusted() {
     let error = at_once(&verifier, &Signer::new("k").valid()).unwrap_err();
     assert_eq!(error.code(), "untrusted_issuer");
     assert_says(error, "WEB3AUTH_ISSUERS");
+}
+
+#[test]
+fn the_local_issuers_variables_are_warned_of_by_each_from_env() {
+    // As every release of the command has printed them.
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = "local-test-client-id",
+        "WEB3AUTH_SOCIAL_JWKS_URL" = "http://127.0.0.1:7733/social/jwks",
+        "WEB3AUTH_EXTERNAL_JWKS_URL" = "http://127.0.0.1:7733/external/jwks",
+        "WEB3AUTH_UNIFIED_JWKS_URL" = "http://127.0.0.1:7733/unified/jwks"
+    );
+    let log = Log::install();
+    VerifierBuilder::from_env().unwrap().build().unwrap();
+    assert_eq!(log.count(" WARN ", "local issuer"), 1);
+    drop(Web3AuthLayer::from_env().unwrap());
+    assert_eq!(log.count(" WARN ", "local issuer"), 2);
+}
+
+#[test]
+fn the_local_issuers_client_id_is_warned_of_beside_a_real_one_and_on_any_port() {
+    let issuer = LocalIssuer::start().unwrap();
+    let ids = format!("'real, {}'\r", issuer.client_id());
+    let url = issuer.jwks_url(Issuer::Unified);
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = &ids,
+        "WEB3AUTH_UNIFIED_JWKS_URL" = &url
+    );
+    let log = Log::install();
+    drop(Web3AuthLayer::from_env().unwrap());
+    assert_eq!(log.count(" WARN ", "local issuer"), 1);
+}
+
+#[test]
+fn a_real_client_id_with_a_key_mirror_on_loopback_gets_no_warning() {
+    isolate!(
+        "WEB3AUTH_CLIENT_ID" = CLIENT_ID,
+        "WEB3AUTH_SOCIAL_JWKS_URL" = "http://127.0.0.1:8080/social",
+        "WEB3AUTH_UNIFIED_JWKS_URL" = "http://127.0.0.1:8080/unified/jwks"
+    );
+    let log = Log::install();
+    drop(Web3AuthLayer::from_env().unwrap());
+    assert_eq!(log.text(), "");
 }
 
 #[test]

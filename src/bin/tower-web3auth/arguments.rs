@@ -1,8 +1,8 @@
 //! The command line, and its help.
 
-use std::{env, ffi::OsString, path::PathBuf};
+use std::{env, ffi::OsString, net::IpAddr, path::PathBuf};
 
-use clap::{Arg, ArgAction, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use crate::{Failure, check::VARIABLES};
 
@@ -16,12 +16,15 @@ Examples:
   tower-web3auth check token.txt        Learn why a token is refused";
 
 const ISSUER_HELP: &str = "\
-Standard output has the variables that make a server trust this issuer. They are the same at each
-start, but the keys are new. A running server accepts the new tokens, after 10 seconds at most.
-Anyone on this machine can get any user's token, and so can pages on loopback origins.
+It prints the variables that make a server trust it. They are the same at each start on one port,
+but the keys are new. A server that is already running accepts the new tokens within 10 seconds.
 
-GET /token answers JSON with idToken, evmAddress and solanaAddress, which is null for a login with
-an external wallet. Its parameters are all optional:
+Any program that can reach the port can get any user's token, and so can a web page on loopback.
+With --bind, that may include other machines. The variables still name loopback, and so must the
+Host header of each request. docs/testing.md shows how to use that in containers.
+
+GET /token answers with JSON that has idToken, evmAddress and solanaAddress. The last is null for
+a login with an external wallet. The parameters are all optional:
   user            Whose token it is, which decides the wallets [default: user@example.com]
   kind            unified         A social login in SDK v11 [default]
                   unified_wallet  An external wallet in SDK v11
@@ -38,13 +41,13 @@ Examples:
   curl 'http://127.0.0.1:7733/token?user=bob&kind=unified_wallet&expires_in=60'";
 
 const CHECK_HELP: &str = "\
-The token may be quoted, wrapped over lines, or inside a header, a command or JSON, in UTF-8 or
-UTF-16. Neither it nor any personal claim is printed, except the addresses that it binds.
+The token may be quoted, wrapped over lines, or inside a header, a URL, a command or JSON. The text
+may be UTF-8 or UTF-16. The report has no token and no personal claim, except the user's addresses.
 
 Exit status:
-  0  All is well, though a variable that nothing reads may have been named
+  0  Nothing failed, though there may be a warning, such as for the local issuer's variables
   1  The token is refused, or an issuer's keys could not be fetched
-  2  The call or a variable is wrong
+  2  An argument or a variable is wrong
 
 Examples:
   WEB3AUTH_CLIENT_ID=your-client-id tower-web3auth check
@@ -52,14 +55,9 @@ Examples:
   tower-web3auth check --shape < token.txt
   curl -s http://127.0.0.1:7733/token | tower-web3auth check";
 
-pub enum Call {
-    Issuer { port: u16 },
-    Check { file: Option<PathBuf>, shape: bool },
-}
-
 /// Exits by itself after `--help` and `--version`, and after most wrong calls.
-pub fn parse() -> Result<Call, Failure> {
-    let matches = command().try_get_matches().map_err(|error| {
+pub fn parse() -> Result<ArgMatches, Failure> {
+    command().try_get_matches().map_err(|error| {
         // clap's message quotes the argument, which may be a token.
         if !error.use_stderr() || env::args_os().skip(1).all(is_safe_to_quote) {
             error.exit();
@@ -68,16 +66,6 @@ pub fn parse() -> Result<Call, Failure> {
             "{}; a token goes in a file or on standard input; try --help",
             error.kind().as_str().unwrap_or("the call is wrong")
         ))
-    })?;
-    Ok(match matches.subcommand() {
-        Some(("issuer", matches)) => Call::Issuer {
-            port: *matches.get_one("port").expect("it has a default"),
-        },
-        Some(("check", matches)) => Call::Check {
-            file: matches.get_one("FILE").cloned(),
-            shape: matches.get_flag("shape"),
-        },
-        _ => unreachable!("a subcommand is required"),
     })
 }
 
@@ -92,10 +80,16 @@ fn command() -> Command {
         .value_name("N")
         .value_parser(value_parser!(u16))
         .default_value("7733")
-        .help("The port on 127.0.0.1, or 0 for any free one");
+        .help("The port to listen on, or 0 for any free one");
+    let bind = Arg::new("bind")
+        .long("bind")
+        .value_name("ADDRESS")
+        .value_parser(value_parser!(IpAddr))
+        .default_value("127.0.0.1")
+        .help("The IP address to listen on, such as 0.0.0.0 inside a container");
     let issuer = Command::new("issuer")
         .about("Run a local stand-in for Web3Auth, which gives out tokens")
-        .arg(port)
+        .args([port, bind])
         .after_help(ISSUER_HELP);
 
     let file = Arg::new("FILE")
@@ -104,7 +98,7 @@ fn command() -> Command {
     let shape = Arg::new("shape")
         .long("shape")
         .action(ArgAction::SetTrue)
-        .help("For a bug report: print the header, iss and each claim's type, and no address");
+        .help("For a bug report: also print the header, iss and each claim's type, and hide addresses");
     let variables = VARIABLES.join("\n  ");
     let check = Command::new("check")
         .about("Try a server's settings, fetch its keys, and say whether a token is accepted")

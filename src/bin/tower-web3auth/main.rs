@@ -8,10 +8,10 @@ mod issuer;
 
 use std::{
     io::{self, Write as _},
+    net::SocketAddr,
+    path::PathBuf,
     process::ExitCode,
 };
-
-use arguments::Call;
 
 /// Why the command does not exit with 0.
 enum Failure {
@@ -38,9 +38,18 @@ fn run() -> Result<(), Failure> {
         .enable_all()
         .build()
         .map_err(|error| Failure::System(format!("cannot start: {error}")))?;
-    let outcome = match call {
-        Call::Issuer { port } => runtime.block_on(issuer::run(port)),
-        Call::Check { file, shape } => runtime.block_on(check::run(file.as_deref(), shape)),
+    let outcome = match call.subcommand() {
+        Some(("issuer", arguments)) => {
+            let ip = *arguments.get_one("bind").expect("it has a default");
+            let port = *arguments.get_one("port").expect("it has a default");
+            let outcome = runtime.block_on(issuer::run(SocketAddr::new(ip, port)));
+            outcome.map_err(|error| Failure::System(error.to_string()))
+        }
+        Some(("check", arguments)) => {
+            let file = arguments.get_one("FILE").map(PathBuf::as_path);
+            runtime.block_on(check::run(file, arguments.get_flag("shape")))
+        }
+        _ => unreachable!("a subcommand is required"),
     };
     // Dropping it would wait for a name lookup that has hung.
     runtime.shutdown_background();

@@ -12,45 +12,37 @@ use crate::Failure;
 /// Well above the largest token, so that an oversized one is still reported as such.
 const MAX_BYTES: u64 = 256 * 1024;
 
-pub enum Input {
-    File(File),
-    /// The caller asked for it with `-`.
-    Stdin,
-    StdinIfPiped,
+/// `None` stands for standard input. This is a step of its own, so that a wrong name is reported
+/// before any key is fetched.
+pub fn open(path: Option<&Path>) -> Result<Option<File>, Failure> {
+    let Some(path) = path.filter(|&path| path != Path::new("-")) else {
+        return Ok(None);
+    };
+    File::open(path).map(Some).map_err(|error| {
+        if !path.to_string_lossy().contains(TOKEN_START) {
+            return unreadable(error);
+        }
+        let advice = "FILE looks like a token; save it in a file, or pipe it in, \
+                      so that it stays out of your shell's history";
+        Failure::WrongCall(advice.into())
+    })
 }
 
-pub fn open(file: Option<&Path>) -> Result<Input, Failure> {
-    match file {
-        None => Ok(Input::StdinIfPiped),
-        Some(path) if path == Path::new("-") => Ok(Input::Stdin),
-        Some(path) => File::open(path).map(Input::File).map_err(|error| {
-            if !path.to_string_lossy().contains(TOKEN_START) {
-                return unreadable(error);
-            }
-            let advice = "FILE looks like a token; save it in a file, or pipe it in, \
-                          so that it stays out of your shell's history";
-            Failure::WrongCall(advice.into())
-        }),
-    }
-}
-
-impl Input {
-    /// `None` if no file was named, and nothing is piped in.
-    pub fn read(self) -> Result<Option<String>, Failure> {
-        let mut stdin = io::stdin().lock().take(MAX_BYTES);
-        let mut bytes = Vec::new();
-        let count = match (&self, io::stdin().is_terminal()) {
-            (Self::File(file), _) => file.take(MAX_BYTES).read_to_end(&mut bytes),
-            (_, false) => stdin.read_to_end(&mut bytes),
-            (Self::StdinIfPiped, true) => Ok(0),
-            (Self::Stdin, true) => {
-                let _ = writeln!(io::stderr(), "Paste a token and press Enter:");
-                stdin.read_until(b'\n', &mut bytes)
-            }
-        };
-        let is_given = count.map_err(unreadable)? > 0 || !matches!(self, Self::StdinIfPiped);
-        Ok(is_given.then(|| decode(&bytes)))
-    }
+/// `None` if the caller named neither a file nor `-`, and piped nothing in.
+pub fn read(file: Option<File>, is_named: bool) -> Result<Option<String>, Failure> {
+    let mut stdin = io::stdin().lock().take(MAX_BYTES);
+    let mut bytes = Vec::new();
+    let count = match file {
+        Some(file) => file.take(MAX_BYTES).read_to_end(&mut bytes),
+        None if !io::stdin().is_terminal() => stdin.read_to_end(&mut bytes),
+        None if is_named => {
+            let _ = writeln!(io::stderr(), "Paste a token and press Enter:");
+            stdin.read_until(b'\n', &mut bytes)
+        }
+        None => Ok(0),
+    };
+    let is_given = count.map_err(unreadable)? > 0 || is_named;
+    Ok(is_given.then(|| decode(&bytes)))
 }
 
 /// Leaves out the file's name, which may be part of a token.

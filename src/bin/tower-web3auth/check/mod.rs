@@ -19,16 +19,17 @@ pub use variables::VARIABLES;
 use crate::Failure;
 
 pub async fn run(file: Option<&Path>, shows_shape: bool) -> Result<(), Failure> {
-    let input = input::open(file)?;
+    let opened = input::open(file)?;
     let mut report = Report::default();
     // First, since a misspelt name is often why the settings are wrong.
     variables::name_unread(&report);
+    variables::warn_of_local_issuer(&report);
     let verifier = VerifierBuilder::from_env()
         .and_then(VerifierBuilder::build)
         .map_err(|error| Failure::WrongCall(report.fit_to_print(&error.to_string())))?;
     let mut all_is_well = keys::fetch(&verifier, &report).await;
 
-    if let Some(text) = input.read()? {
+    if let Some(text) = input::read(opened, file.is_some())? {
         let token = find::token(&text)?;
         let unverified = Unverified::decode(&token);
         report.hide(unverified.personal_values());

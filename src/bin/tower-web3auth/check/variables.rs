@@ -1,8 +1,11 @@
-//! Finds variables that look like settings and are none.
+//! Warns of variables that look like settings and are none, and of the local issuer's.
 
 use std::env;
 
 use super::report::{Report, quoted};
+
+/// The id for which `from_env` logs its warning. A test keeps it the same as the issuer's.
+const LOCAL_CLIENT_ID: &str = "local-test-client-id";
 
 /// What `VerifierBuilder::from_env` reads. A test keeps the two the same.
 pub const VARIABLES: [&str; 10] = [
@@ -17,6 +20,17 @@ pub const VARIABLES: [&str; 10] = [
     "WEB3AUTH_MAX_TOKEN_AGE",
     "WEB3AUTH_CACHE_BYTES",
 ];
+
+pub fn warn_of_local_issuer(report: &Report) {
+    let ids = env::var("WEB3AUTH_CLIENT_ID").unwrap_or_default();
+    let is_padding = |c: char| c.is_whitespace() || matches!(c, ',' | '"' | '\'' | '\u{feff}');
+    if ids.split(is_padding).any(|id| id == LOCAL_CLIENT_ID) {
+        report.line(
+            "Warning: WEB3AUTH_CLIENT_ID is set for the local issuer, which logs in anyone as any \
+             user. Keep its variables out of production.",
+        );
+    }
+}
 
 /// Gives no values, since one may be the project's client secret.
 pub fn name_unread(report: &Report) {

@@ -53,7 +53,7 @@ fn cure(error: &AuthError) -> &'static str {
              or of `await getIdentityToken()` in v10"
         }
         "untrusted_issuer" => {
-            "list Web3Auth's issuer in WEB3AUTH_ISSUERS; for a wallet login from SDK v1 to v10, \
+            "add the token's issuer to WEB3AUTH_ISSUERS; for a wallet login from SDK v1 to v10, \
              read about WEB3AUTH_WALLET_LOGIN_HOSTS"
         }
         "wrong_audience" => {
@@ -67,7 +67,7 @@ fn cure(error: &AuthError) -> &'static str {
              or correct the issuer's JWKS_URL variable"
         }
         "bad_signature" => "copy the token again, and follow any advice above",
-        "keys_unavailable" => "let this machine reach that URL, or point it at a mirror",
+        "keys_unavailable" => "let this machine reach the key URL above, or use a mirror",
         _ => "look the code up in docs/errors.md",
     }
 }

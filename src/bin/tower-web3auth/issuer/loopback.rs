@@ -1,4 +1,6 @@
 //! Keeps web pages from elsewhere away from the issuer, and lets local ones read its answers.
+//!
+//! This stops only browsers. Any other program that reaches the port can send the headers it likes.
 
 use std::net::IpAddr;
 
@@ -14,7 +16,7 @@ use super::refusal;
 pub async fn guard(request: Request, next: Next) -> Response {
     let asked = request.headers().clone();
     if !is_local(&asked) {
-        let description = "only programs and pages on loopback may call this issuer";
+        let description = "the Host header, and the origin of a calling page, must be on loopback";
         return refusal(StatusCode::FORBIDDEN, "forbidden", description);
     }
     let mut response = match *request.method() {
