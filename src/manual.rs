@@ -16,6 +16,7 @@ pages! {
     fleet: "docs/fleet.md",
     frameworks: "docs/frameworks.md",
     from_node: "docs/from-node.md",
+    front_end: "docs/front-end.md",
     going_live: "docs/going-live.md",
     guide: "docs/guide.md",
     issuers: "docs/issuers.md",

@@ -10,11 +10,14 @@ export class StandInSdk extends EventEmitter {
   logouts = 0;
   // What the next linkAccount() gives.
   linkedToken;
-  #idToken;
+  idToken = null;
+  #loginToken;
 
-  connect(idToken) {
-    this.#idToken = idToken;
-    this.status = "connected";
+  // In the default mode, a login gets the token too. With `connect-only`, it does not.
+  connect(token, { connectOnly = false } = {}) {
+    this.#loginToken = token;
+    this.idToken = connectOnly ? null : token;
+    this.status = connectOnly ? "connected" : "authorized";
     this.emit("connected");
   }
 
@@ -26,7 +29,8 @@ export class StandInSdk extends EventEmitter {
     await pause();
     if (!this.isVendorUp) throw new Error("the vendor is down");
     this.status = "authorized";
-    return { idToken: this.#idToken };
+    this.idToken = this.#loginToken;
+    return { idToken: this.idToken };
   }
 
   // It throws when nobody is logged in, during a token call, and after a failed one.
@@ -35,12 +39,14 @@ export class StandInSdk extends EventEmitter {
     this.status = "disconnecting";
     await pause();
     this.status = "ready";
+    this.idToken = null;
     this.logouts++;
     this.emit("disconnected");
   }
 
   async linkAccount() {
     await pause();
-    return { success: true, idToken: this.linkedToken, linkedAccounts: [] };
+    this.idToken = this.linkedToken;
+    return { success: true, idToken: this.idToken, linkedAccounts: [] };
   }
 }
