@@ -56,6 +56,12 @@ test("in Chromium", async (t) => {
     assert.equal(await greeting(laptop), "Hello, alice");
   });
 
+  await t.test("the demo's own routes are inside the CSRF check", async () => {
+    const headers = { origin: "http://other.test", "content-type": "application/json" };
+    const response = await fetch(`${shop}/demo/login`, { method: "POST", headers, body: '"admin"' });
+    assert.deepEqual(await response.json(), { status: 403, title: "Forbidden" });
+  });
+
   await t.test("a logout ends the feed on another device, whose EventSource then gives up", async () => {
     await press(laptop, "Log out everywhere");
     await laptop.getByText("Logged out everywhere.").waitFor();
@@ -78,6 +84,20 @@ test("in Chromium", async (t) => {
     await bob.getByText("(live)").waitFor({ state: "hidden" });
     await bob.getByText("(forbidden)").waitFor();
     assert.equal(await greeting(bob), "Hello, guest");
+  });
+
+  const logOut = async (page) => {
+    assert.equal((await page.context().cookies()).length, 1);
+    await page.getByRole("button", { name: "Log out", exact: true }).click();
+    await page.getByText("Logged out.").waitFor();
+    assert.deepEqual(await page.context().cookies(), []);
+  };
+
+  await t.test("a banned user can still log out", () => logOut(bob));
+
+  await t.test("a plain logout leaves the user's other devices logged in", async () => {
+    await logOut(await logIn("admin"));
+    assert.equal(await greeting(admin), "Hello, admin");
   });
 });
 

@@ -40,7 +40,7 @@ export async function newKey() {
 
 function environment(env) {
   const inherited = Object.entries(process.env).filter(([key]) => !key.startsWith("WEB3AUTH_"));
-  return { ...Object.fromEntries(inherited), PORT: "0", ...env };
+  return { ...Object.fromEntries(inherited), PORT: "0", SHOP_LOG: "warn", ...env };
 }
 
 // What an example prints when it refuses to start.
@@ -51,11 +51,12 @@ export function failureOf(name, env = {}) {
   return stderr;
 }
 
-// Runs an example until the test ends. `line(pattern)` waits for the next line that matches.
-export function run(t, name, { args = [], env = {} } = {}) {
+// Runs an example until the test ends. `line(pattern)` waits for the next line that matches, and
+// `stop(signal)` for the exit code and signal. With `stderr: "pipe"`, the caller reads that stream.
+export function run(t, name, { args = [], env = {}, stderr = "inherit" } = {}) {
   const child = spawn(join(process.env.EXAMPLES_DIR, name), args, {
     env: environment(env),
-    stdio: ["pipe", "pipe", "inherit"],
+    stdio: ["pipe", "pipe", stderr],
   });
   const exited = once(child, "exit");
   t.after(() => child.kill());
@@ -67,7 +68,11 @@ export function run(t, name, { args = [], env = {} } = {}) {
     }
     throw new Error(`${name} ended without printing ${pattern}`);
   };
-  return { line, stdin: child.stdin, exited, host: () => line(/^Listening on http:\/\/(.*)/) };
+  const stop = (signal) => {
+    child.kill(signal);
+    return exited;
+  };
+  return { line, stop, stdin: child.stdin, stderr: child.stderr, exited, host: () => line(/^Listening on http:\/\/(.*)/) };
 }
 
 export async function serve(t, handler) {
@@ -78,9 +83,10 @@ export async function serve(t, handler) {
 }
 
 export async function launchChromium(t) {
+  const hosts = "MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
   const browser = await chromium.launch({
     executablePath: process.env.CHROMIUM,
-    args: ["--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+    args: ["--disable-quic", "--no-proxy-server", `--host-resolver-rules=${hosts}`],
   });
   t.after(() => browser.close());
   return browser;

@@ -64,6 +64,7 @@ function watchOrders() {
 
 function leave() {
   feed?.close();
+  account = "";
   element("orders").replaceChildren();
   element("live").hidden = true;
   element("ban").hidden = true;
@@ -86,7 +87,14 @@ async function logIn(user) {
   await enter();
 }
 
+// This only clears the cookie, so it works for a banned user and after the token has expired.
 async function logOut() {
+  await call("POST", "/logout");
+  leave();
+  say("Logged out.");
+}
+
+async function logOutEverywhere() {
   await call("POST", "/logout-everywhere");
   leave();
   say("Logged out everywhere.");
@@ -108,5 +116,6 @@ onSubmit("login", logIn);
 onSubmit("order", (item) => call("POST", `/wallets/${account || "nobody"}/orders`, { item }));
 onSubmit("ban", (address) => call("PUT", `/admin/bans/${encodeURIComponent(address)}`).then(() => say("Banned.")));
 onSubmit("logout", logOut);
+onSubmit("logout-everywhere", logOutEverywhere);
 // The cookie of an earlier visit may still be good.
 enter().catch(() => {});

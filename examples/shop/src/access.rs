@@ -29,7 +29,7 @@ pub fn guard(
 ) -> Router<Shop> {
     let members = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
         let account = claims.account().ok_or_else(AuthError::forbidden)?;
-        let user = db.find_or_create(account, claims.wallets()).await;
+        let user = db.find_or_create(account, &claims).await;
         match user.map_err(AuthError::unavailable)? {
             user if user.is_banned => Err(AuthError::forbidden()),
             user if claims.issued_at() < user.logged_out_at => Err(AuthError::revoked()),
@@ -55,7 +55,7 @@ pub fn guard(
     guarded
         .route("/me", get(async |Extension::<User>(user)| Json(user)))
         .route("/login", post(log_in))
-        .route("/logout-everywhere", post(log_out))
+        .route("/logout-everywhere", post(log_out_everywhere))
         .route("/admin/bans/{address}", put(ban).route_layer(admins))
         .route_layer(members_only)
         .merge(public.route_layer(guests_too))
@@ -66,12 +66,11 @@ async fn log_in(claims: IdentityClaims) -> Result<impl IntoResponse, AuthError> 
     Ok([(SET_COOKIE, LoginCookie::new().set(&claims)?)])
 }
 
-async fn log_out(
+async fn log_out_everywhere(
     State(shop): State<Shop>,
     claims: IdentityClaims,
 ) -> db::Result<impl IntoResponse> {
-    let (wallets, issued_at) = (claims.wallets(), claims.issued_at());
-    shop.db.log_out(wallets, issued_at).await?;
+    shop.db.log_out(&claims).await?;
     Ok([(SET_COOKIE, LoginCookie::new().clear())])
 }
 

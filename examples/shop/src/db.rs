@@ -12,7 +12,7 @@ use axum::{
 };
 use rusqlite::{Connection, Row};
 use serde::Serialize;
-use tower_web3auth::{Address, EvmAddress, Owned, Wallet};
+use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, Wallet, WalletKind};
 
 use crate::BoxError;
 
@@ -59,17 +59,20 @@ impl Db {
         Ok(Self(Arc::new(Mutex::new(connection))))
     }
 
-    /// A ban or a logout on any of the login's `wallets` counts, a linked one included.
-    pub async fn find_or_create(&self, account: Address, wallets: &[Wallet]) -> Result<User> {
-        let (key, addresses) = (account.to_string(), addresses(wallets));
+    /// A ban on any of the login's wallets counts, a linked one included. A logout counts only on
+    /// its `logout_keys`.
+    pub async fn find_or_create(&self, account: Address, login: &IdentityClaims) -> Result<User> {
+        let wallets: Vec<Address> = login.wallets().iter().map(Wallet::address).collect();
+        let (key, own, all) = (account.to_string(), json(logout_keys(login)), json(wallets));
         self.run(move |db| {
             db.execute("INSERT OR IGNORE INTO users (account) VALUES (?1)", [&key])?;
-            let sql = "WITH held AS (SELECT value FROM json_each(?2))
+            let sql = "WITH own AS (SELECT value FROM json_each(?2)),
+                            listed AS (SELECT value FROM json_each(?3))
                        SELECT is_admin,
-                           (SELECT max(logged_out_at) FROM users WHERE account IN held),
-                           EXISTS (SELECT 1 FROM bans WHERE address IN held)
+                           (SELECT max(logged_out_at) FROM users WHERE account IN own),
+                           EXISTS (SELECT 1 FROM bans WHERE address IN listed)
                        FROM users WHERE account = ?1";
-            db.query_row(sql, [&key, &addresses], |row| {
+            db.query_row(sql, [&key, &own, &all], |row| {
                 let seconds = row.get::<_, i64>(1)?.unsigned_abs();
                 Ok(User {
                     account,
@@ -82,19 +85,17 @@ impl Db {
         .await
     }
 
-    /// One user's tokens can differ in their account, so every wallet is marked.
-    ///
     /// `iat` has whole seconds, so the logout is dated at the next one, and ends the tokens of this
     /// second too. The issuer's clock may be ahead, so it is never before the caller's own `iat`.
-    pub async fn log_out(&self, wallets: &[Wallet], issued_at: SystemTime) -> Result<()> {
-        let latest = issued_at.max(SystemTime::now());
+    pub async fn log_out(&self, login: &IdentityClaims) -> Result<()> {
+        let latest = login.issued_at().max(SystemTime::now());
         let at = latest
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
         let sql = "INSERT INTO users (account, logged_out_at)
                    SELECT value, ?2 FROM json_each(?1) WHERE TRUE
                    ON CONFLICT DO UPDATE SET logged_out_at = max(logged_out_at, ?2)";
-        self.execute(sql, (addresses(wallets), at.as_secs() as i64 + 1))
+        self.execute(sql, (json(logout_keys(login)), at.as_secs() as i64 + 1))
             .await
     }
 
@@ -147,9 +148,22 @@ impl Db {
     }
 }
 
+/// The addresses that a logout is stored under: the login's app keys, or its account if it has none.
+///
+/// One user's tokens can list different app keys, so all of them count. A linked wallet never does,
+/// since it may be another user's account, and either user could then log the other out.
+fn logout_keys(login: &IdentityClaims) -> Vec<Address> {
+    let wallets = login.wallets().iter();
+    let app_keys = wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey);
+    let mut keys: Vec<Address> = app_keys.map(Wallet::address).collect();
+    if keys.is_empty() {
+        keys.extend(login.account());
+    }
+    keys
+}
+
 /// A JSON list, for `json_each`.
-fn addresses(wallets: &[Wallet]) -> String {
-    let addresses: Vec<Address> = wallets.iter().map(Wallet::address).collect();
+fn json(addresses: Vec<Address>) -> String {
     serde_json::json!(addresses).to_string()
 }
 

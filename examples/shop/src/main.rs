@@ -26,7 +26,7 @@ use std::{env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, 
 
 use axum::{
     Router,
-    middleware::map_response,
+    middleware::from_fn,
     routing::{get, post},
 };
 use db::Db;
@@ -100,7 +100,7 @@ fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
 
 /// This comes after the last route. Errors are restyled last of all, to include the CSRF check's.
 fn finish(app: Router, origin: Option<&str>) -> Result<Router, BoxError> {
-    Ok(outer::wrap(app, origin)?.layer(map_response(problem::restyle)))
+    Ok(outer::wrap(app, origin)?.layer(from_fn(problem::restyle)))
 }
 
 fn setting(name: &str) -> Option<String> {

@@ -7,12 +7,13 @@ use axum::{
     body::{Body, to_bytes},
     http::Request,
     response::Response,
+    routing::get,
 };
 use futures_util::StreamExt as _;
 use serde_json::{Value, json};
 use tower::ServiceExt as _;
 use tower_web3auth::{
-    Issuer,
+    EvmAddress, IdentityClaims, Issuer, Owned,
     testing::{LocalIssuer, TestToken},
 };
 
@@ -29,9 +30,14 @@ struct Shop {
 
 impl Shop {
     fn open() -> Self {
+        Self::with_routes(Router::new())
+    }
+
+    /// The `added` routes get the outer stack, but no login layers.
+    fn with_routes(added: Router) -> Self {
         let (db, issuer) = (Db::open(":memory:").unwrap(), LocalIssuer::start().unwrap());
         let app = crate::app(db.clone(), issuer.verifier().into(), PERIOD);
-        let app = crate::finish(app, Some(FRONT_END)).unwrap();
+        let app = crate::finish(app.merge(added), Some(FRONT_END)).unwrap();
         Self { app, db, issuer }
     }
 
@@ -158,6 +164,69 @@ async fn logging_out_ends_a_token_that_has_another_account_but_shares_a_wallet()
         let stranger = shop.send(&shop.login("b").sign(), "GET", "/me").await;
         assert_eq!(stranger.status(), 200);
     }
+}
+
+#[tokio::test]
+async fn neither_a_wallets_owner_nor_a_user_who_links_it_can_log_the_other_out() {
+    for (leaver, is_wallet_login) in [(0, false), (0, true), (1, false), (1, true)] {
+        let shop = Shop::open();
+        let [a, b] = ["a", "b"].map(|user| shop.login(user));
+        let a = a.linked_wallet(b.evm_address());
+        let a = a.linked_wallet(b.solana_address());
+        let tokens = match is_wallet_login {
+            true => [a, b].map(|login| login.external_wallet().sign()),
+            false => [a, b].map(|login| login.sign()),
+        };
+        shop.send(&tokens[leaver], "POST", "/logout-everywhere")
+            .await;
+        let own = shop.json(&tokens[leaver], "GET", "/me").await;
+        assert_eq!(own["code"], "revoked_token");
+        let other = shop.send(&tokens[1 - leaver], "GET", "/me").await;
+        assert_eq!(other.status(), 200);
+    }
+}
+
+#[tokio::test]
+async fn a_route_that_misses_its_pair_of_layers_refuses_with_missing_layer() {
+    let forgotten = Router::new()
+        .route("/owned/{address}", get(async |_: Owned<EvmAddress>| ()))
+        .route("/claims", get(async |_: IdentityClaims| ()))
+        .route("/optional", get(async |_: Option<IdentityClaims>| ()));
+    let shop = Shop::with_routes(forgotten);
+    let banned = shop.login("a");
+    shop.db.ban(banned.evm_address().into()).await.unwrap();
+    let owned = format!("/owned/{}", banned.evm_address());
+    for path in [&owned, "/claims", "/optional"] {
+        let problem = shop.json(&banned.sign(), "GET", path).await;
+        assert_eq!(problem["code"], "missing_layer");
+    }
+}
+
+#[tokio::test]
+async fn a_refused_connect_call_keeps_the_layers_own_body() {
+    let shop = Shop::open();
+    let calls = [
+        Request::post("/shop.Shop/WatchOrders").header("connect-protocol-version", "1"),
+        Request::get("/me?encoding=json&connect=v1"),
+    ];
+    for call in calls {
+        let call = call.body(Body::empty()).unwrap();
+        let refusal = shop.app.clone().oneshot(call).await.unwrap();
+        assert_eq!(refusal.headers()["content-type"], "application/json");
+        let body: Value = serde_json::from_str(&text(refusal).await).unwrap();
+        assert_eq!(body["error"], "missing_token");
+    }
+}
+
+#[tokio::test]
+async fn cors_adds_to_a_replys_vary_header() {
+    let shop = Shop::with_routes(Router::new().route("/page", get([("vary", "cookie")])));
+    let reply = shop.send("", "GET", "/page").await;
+    let lines = reply.headers().get_all("vary").iter();
+    let names: Vec<_> = lines
+        .flat_map(|l| l.to_str().unwrap().split(", "))
+        .collect();
+    assert_eq!(names[..2], ["cookie", "origin"]);
 }
 
 #[tokio::test]
