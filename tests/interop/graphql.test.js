@@ -91,6 +91,15 @@ test("the graphql example", async (t) => {
     assert.equal(await instances[0].line(/account=(\w+).*status=200/), account);
   });
 
+  await t.test("logs a refusal with its code, and with the account if the token was good", async () => {
+    await post(one, await key.mint({ aud: "another" }), ME);
+    assert.equal(await instances[0].line(/status=401 refusal="(\w+)"/), "wrong_audience");
+    const { token, account } = await newUser();
+    await post(one, token, LOG_OUT);
+    await post(one, token, ME);
+    assert.equal(await instances[0].line(/account=(\w+).*status=401 refusal="revoked_token"/), account);
+  });
+
   await t.test("refuses a missing or bad token, on both paths", async () => {
     const tokens = { missing_token: undefined, wrong_audience: await key.mint({ aud: "another" }) };
     for (const [code, token] of Object.entries(tokens)) {
@@ -157,6 +166,23 @@ test("the graphql example", async (t) => {
     }
   });
 
+  await t.test("lets neither a wallet's owner nor a user who links it log the other out", async () => {
+    const newWalletLogin = async (...more) => {
+      const token = await key.mint({ wallets: [external(newAddress()), ...more] });
+      return { token, account: (await post(one, token, ME)).me.account };
+    };
+    for (const newLogin of [newUser, newWalletLogin]) {
+      for (const leaver of [0, 1]) {
+        const owner = await newLogin();
+        const users = [owner, await newLogin(external(owner.account))];
+        const [leaves, stays] = [users[leaver], users[1 - leaver]];
+        await post(one, leaves.token, LOG_OUT);
+        assert.equal(await post(other, leaves.token, ME), "401 revoked_token");
+        assert.deepEqual(await post(other, stays.token, ME), { me: { account: stays.account } });
+      }
+    }
+  });
+
   await t.test("runs the rule for each mutation on a socket, without waiting for a recheck", async () => {
     const admin = await newAdmin();
     const socket = connect(patient, admin.token);
@@ -192,5 +218,12 @@ test("the graphql example", async (t) => {
 
     await postgres.start();
     await (await subscribe(other, user)).client.dispose();
+  });
+
+  await t.test("exits with status 0 on SIGTERM while a subscription is open", async () => {
+    const socket = await subscribe(other, await newUser());
+    assert.deepEqual(await instances[1].stop("SIGTERM"), [0, null]);
+    // `graphql-ws` connects again after this code.
+    assert.match(await socket.closed, /^1006/);
   });
 });

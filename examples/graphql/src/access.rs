@@ -1,9 +1,8 @@
 //! Who may do what, over HTTP and over a socket alike.
 
 use async_graphql::{Context, Error, ErrorExtensions as _, Result};
-use axum::http::{Extensions, request::Parts};
+use axum::http::request::Parts;
 use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, WalletKind};
-use tracing::Span;
 
 use crate::db::{Db, User};
 
@@ -23,6 +22,7 @@ pub fn members(db: Db) -> AuthorizeLayer {
 
 /// Every resolver begins with this or with `admin`. An HTTP request has just met the rule. A socket
 /// may have met it a period ago, so its head holds no `Member`, and the rule runs again here.
+/// On a route that misses its layers, that refuses with `missing_layer`.
 pub async fn member(context: &Context<'_>) -> Result<Member> {
     let mut head = context.data::<Parts>()?.clone();
     if head.extensions.get::<Member>().is_none() {
@@ -46,8 +46,22 @@ pub fn refusal(error: impl Into<AuthError>) -> Error {
     Error::new(error.client_message()).extend_with(|_, more| more.set("code", error.code()))
 }
 
-/// Puts the account in every log line of a request or a socket.
-pub fn span(extensions: &Extensions) -> Span {
-    let account = extensions.get().and_then(IdentityClaims::account);
-    tracing::info_span!("request", account = account.map(display))
+#[cfg(test)]
+mod tests {
+    use async_graphql::{EmptyMutation, EmptySubscription, Request, Schema};
+    use axum::http::{self, request::Parts};
+    use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims};
+
+    use crate::schema::Query;
+
+    #[tokio::test]
+    async fn a_resolver_on_a_route_that_misses_its_layers_refuses_with_missing_layer() {
+        let anyone = async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(());
+        let schema = Schema::build(Query, EmptyMutation, EmptySubscription);
+        let schema = schema.data(AuthorizeLayer::new(anyone)).finish();
+        let (head, ()) = http::Request::new(()).into_parts();
+        let request = Request::new("{ me { account } }").data(head);
+        let reply = serde_json::json!(schema.execute(request).await);
+        assert_eq!(reply["errors"][0]["extensions"]["code"], "missing_layer");
+    }
 }

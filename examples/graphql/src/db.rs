@@ -12,7 +12,7 @@ use sqlx::{
     postgres::{PgListener, PgPoolOptions},
 };
 use tokio::time::timeout;
-use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned};
+use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, WalletKind};
 
 /// How long a caller waits for a database that is down or stuck.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -65,30 +65,31 @@ impl Db {
         pool.connect_lazy(url).map(Self)
     }
 
-    /// A ban or a logout on any of the login's wallets counts. The role is the account's alone.
+    /// A ban on any of the login's wallets counts, and a logout only on its `logout_keys`. The role
+    /// is the account's alone.
     pub async fn find_or_create(&self, account: Address, login: &IdentityClaims) -> Result<User> {
         let sql = "WITH created AS (INSERT INTO accounts VALUES ($1) ON CONFLICT DO NOTHING)
                    SELECT $1 AS account,
                           bool_or(is_admin AND address = $1) IS TRUE AS is_admin,
                           bool_or(is_banned) IS TRUE AS is_banned,
-                          bool_or(logged_out_at >= $3) IS TRUE AS is_logged_out
+                          bool_or(logged_out_at >= $3 AND address = ANY($4)) IS TRUE AS is_logged_out
                    FROM accounts WHERE address = ANY($2)";
         let query = sqlx::query_as(sql)
             .bind(account.to_string())
             .bind(addresses(login))
-            .bind(seconds(login.issued_at()));
+            .bind(seconds(login.issued_at()))
+            .bind(logout_keys(login));
         self.run(async |pool| query.fetch_one(&pool).await).await
     }
 
-    /// One user's tokens can differ in their account, so every wallet is marked. The issuer's clock
-    /// may be ahead, so the logout is never dated before the caller's own `iat`.
+    /// The issuer's clock may be ahead, so the logout is never dated before the caller's own `iat`.
     pub async fn log_out(&self, login: &IdentityClaims) -> Result<()> {
         let sql = "INSERT INTO accounts (address, logged_out_at)
                    SELECT DISTINCT unnest($1::text[]), $2 ORDER BY 1
                    ON CONFLICT (address)
                    DO UPDATE SET logged_out_at = greatest(accounts.logged_out_at, $2)";
         let at = seconds(login.issued_at().max(SystemTime::now()));
-        let query = sqlx::query(sql).bind(addresses(login)).bind(at);
+        let query = sqlx::query(sql).bind(logout_keys(login)).bind(at);
         self.run(async |pool| query.execute(&pool).await).await?;
         Ok(())
     }
@@ -144,6 +145,20 @@ async fn promptly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 fn addresses(login: &IdentityClaims) -> Vec<String> {
     let wallets = login.wallets().iter();
     wallets.map(|wallet| wallet.address().to_string()).collect()
+}
+
+/// The addresses that a logout is stored under: the login's app keys, or its account if it has none.
+///
+/// One user's tokens can list different app keys, so all of them count. A linked wallet never does,
+/// since it may be another user's account, and either user could then log the other out.
+fn logout_keys(login: &IdentityClaims) -> Vec<String> {
+    let wallets = login.wallets().iter();
+    let app_keys = wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey);
+    let mut keys: Vec<Address> = app_keys.map(|wallet| wallet.address()).collect();
+    if keys.is_empty() {
+        keys.extend(login.account());
+    }
+    keys.iter().map(Address::to_string).collect()
 }
 
 fn seconds(time: SystemTime) -> i64 {

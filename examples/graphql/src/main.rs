@@ -17,7 +17,10 @@
 mod access;
 mod db;
 mod feed;
+mod log;
 mod schema;
+#[path = "../../shop/src/shutdown.rs"]
+mod shutdown;
 mod socket;
 
 use std::{
@@ -30,14 +33,14 @@ use axum::{
     Router,
     extract::State,
     http::request::Parts,
+    middleware::map_request,
     routing::{any, post},
 };
 use db::Db;
 use feed::Feed;
 use tokio::net::TcpListener;
-use tower_http::trace::{DefaultOnResponse, TraceLayer};
+use tower_http::trace::TraceLayer;
 use tower_web3auth::{AuthorizeLayer, Web3AuthLayer};
-use tracing::Level;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -71,18 +74,23 @@ async fn serve() -> Result<(), BoxError> {
 
     let auth = Web3AuthLayer::from_env()?;
     let members = access::members(db.clone()).recheck_every(Duration::from_secs(seconds.into()));
+    // These go on together, so that no route gets claims without meeting the rule.
+    let members_only = (
+        auth.clone(),
+        map_request(log::note_account),
+        members.clone(),
+    );
     let log = TraceLayer::new_for_http()
-        .make_span_with(|request: &axum::extract::Request| access::span(request.extensions()))
-        .on_response(DefaultOnResponse::new().level(Level::INFO));
+        .make_span_with(log::request_span)
+        .on_response(log::response);
     let app = Router::new()
         .route("/graphql", post(execute))
-        .route_layer(members.clone())
+        .route_layer(members_only)
+        // Outside those, so that it logs their refusals too.
         .route_layer(log)
-        // A bad token goes on to be logged, and `members` then refuses it.
-        .route_layer(auth.clone().bad_token_as_guest())
         .route("/ws", any(socket::upgrade))
         .with_state(App {
-            schema: schema::new(db, feed),
+            schema: schema::new(db, feed, members.clone()),
             auth,
             members,
         });
@@ -90,7 +98,7 @@ async fn serve() -> Result<(), BoxError> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
     let listener = listener.map_err(|error| format!("cannot listen (set PORT): {error}"))?;
     println!("Listening on http://{}", listener.local_addr()?);
-    Ok(axum::serve(listener, app).await?)
+    Ok(shutdown::serve(listener, app).await?)
 }
 
 async fn execute(State(app): State<App>, head: Parts, request: GraphQLRequest) -> GraphQLResponse {

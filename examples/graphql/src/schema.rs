@@ -2,7 +2,7 @@
 
 use async_graphql::{Context, Error, Object, Result, SimpleObject, Subscription};
 use futures_util::Stream;
-use tower_web3auth::{EvmAddress, IdentityClaims, Owned};
+use tower_web3auth::{AuthorizeLayer, EvmAddress, IdentityClaims, Owned};
 
 use crate::{
     access::{admin, member, refusal},
@@ -12,9 +12,10 @@ use crate::{
 
 pub type Schema = async_graphql::Schema<Query, Mutation, Subscription>;
 
-pub fn new(db: Db, feed: Feed) -> Schema {
+pub fn new(db: Db, feed: Feed, members: AuthorizeLayer) -> Schema {
     // Aliases let one request repeat a field, and each repeat may cost a query.
     Schema::build(Query, Mutation(db), Subscription(feed))
+        .data(members)
         .limit_complexity(500)
         .finish()
 }
@@ -52,7 +53,7 @@ impl Mutation {
         self.0.transfer(from, to, amount).await.map_err(failure)
     }
 
-    /// Ends every login so far that shares a wallet with the caller's.
+    /// Ends every login of the caller's so far, on every device.
     async fn log_out_everywhere(&self, context: &Context<'_>) -> Result<bool> {
         let (claims, _) = member(context).await?;
         self.0.log_out(&claims).await.map_err(failure)?;

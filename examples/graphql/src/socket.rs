@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tower_web3auth::AuthError;
 use tracing::Instrument as _;
 
-use crate::{App, access};
+use crate::{App, log};
 
 /// How long a client has to send its first message, or to take our last.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -37,7 +37,7 @@ pub async fn upgrade(
         .max_message_size(LARGEST_MESSAGE);
     upgrade.on_upgrade(async move |mut socket| {
         if let Err(why) = serve(&mut socket, &mut head, protocol, app).await {
-            tracing::info!(parent: access::span(&head.extensions), why = why.code(), "socket closed");
+            tracing::info!(parent: log::socket_span(&head.extensions), why = why.code(), "socket closed");
             // `graphql-ws` gives up after 4401, and tries again after 4503.
             let (code, reason) = (4000 + why.status().as_u16(), why.code().into());
             let farewell = Message::Close(Some(CloseFrame { code, reason }));
@@ -65,7 +65,6 @@ async fn serve(
 
     let mut data = Data::default();
     data.insert(head.clone());
-    data.insert(app.members);
     // async-graphql needs to see the first message too.
     let stream = stream::iter([Ok(Message::Text(first))]).chain(stream);
     let graphql = GraphQLWebSocket::new_with_pair(sink, stream, app.schema, protocol);
@@ -73,6 +72,6 @@ async fn serve(
     tokio::select! {
         biased;
         why = claims.ended() => Err(why),
-        () = graphql.instrument(access::span(&head.extensions)) => Ok(()),
+        () = graphql.instrument(log::socket_span(&head.extensions)) => Ok(()),
     }
 }
