@@ -7,8 +7,7 @@ mod common;
 use std::{convert::Infallible, process::ExitCode};
 
 use common::BoxError;
-use http::{Request, Response};
-use hyper::body::Incoming;
+use http::{Request, Response, StatusCode};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::conn::auto,
@@ -45,12 +44,22 @@ async fn serve() -> Result<(), BoxError> {
     }
 }
 
-async fn greet(request: Request<Incoming>) -> Result<Response<String>, Infallible> {
-    let claims = request.extensions().get::<IdentityClaims>();
-    Ok(Response::new(
-        match claims.and_then(IdentityClaims::evm_address) {
-            Some(address) => format!("Hello, {address}\n"),
-            None => "Hello. This login has no EVM wallet.\n".to_owned(),
-        },
-    ))
+async fn greet<B>(request: Request<B>) -> Result<Response<String>, Infallible> {
+    // The layer lets no request through without claims, so this is a service that misses it.
+    let Some(claims) = request.extensions().get::<IdentityClaims>() else {
+        let mut refusal = Response::new("missing_layer: not behind Web3AuthLayer\n".to_owned());
+        *refusal.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+        return Ok(refusal);
+    };
+    Ok(Response::new(match claims.evm_address() {
+        Some(address) => format!("Hello, {address}\n"),
+        None => "Hello. This login has no EVM wallet.\n".to_owned(),
+    }))
+}
+
+#[tokio::test]
+async fn the_handler_refuses_when_its_layer_is_missing() {
+    let reply = greet(Request::new(())).await.unwrap();
+    assert_eq!(reply.status(), StatusCode::INTERNAL_SERVER_ERROR);
+    assert!(reply.body().starts_with("missing_layer"));
 }
