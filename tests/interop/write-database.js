@@ -1,0 +1,48 @@
+// Runs a release's example once, and writes the database that it leaves to tests/data/databases.
+//
+//   EXAMPLES_DIR=<the folder with that release's program> node write-database.js shop|graphql <its commit>
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { test } from "node:test";
+import { LINKED, graphqlCaller, shopCaller } from "./earlier-users.js";
+import { startPostgres } from "./postgres.js";
+import { newKey, run } from "./support.js";
+
+async function shop(t, key) {
+  const folder = mkdtempSync(join(tmpdir(), "interop-shop-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const SHOP_DB = join(folder, "shop.db");
+  const start = async (env) => shopCaller(key, await run(t, "shop", { env: { ...key.env, SHOP_DB, ...env } }).host());
+  const call = await start({ SHOP_ADMIN: (await (await start())("admin", "GET", "/me")).account });
+  const account = async (user) => (await call(user, "GET", "/me")).account;
+  for (const item of ["tea", "cake"]) await call("buyer", "POST", `/wallets/${await account("buyer")}/orders`, { body: { item } });
+  assert.equal(await call("admin", "PUT", `/admin/bans/${await account("banned")}`), null);
+  assert.equal(await call("leaver", "POST", "/logout-everywhere"), null);
+  return execFileSync("sqlite3", [SHOP_DB, ".dump"], { encoding: "utf8" });
+}
+
+async function graphql(t, key) {
+  const postgres = await startPostgres(t);
+  const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
+  const account = async (user) => (await call(user, "{ me { account } }")).me.account;
+  postgres.sql(`UPDATE accounts SET is_admin = TRUE WHERE address = '${await account("admin")}'`);
+  const from = await account("buyer");
+  for (const amount of [7, 8]) await call("buyer", `mutation { transfer(from: "${from}", to: "${LINKED}", amount: ${amount}) { id } }`);
+  assert.deepEqual(await call("admin", `mutation { ban(address: "${await account("banned")}") }`), { ban: true });
+  assert.deepEqual(await call("leaver", "mutation { logOutEverywhere }"), { logOutEverywhere: true });
+  const dump = execFileSync("pg_dump", ["--inserts", "--no-owner", postgres.url], { encoding: "utf8" });
+  // Comments, blank lines, session settings and psql's own commands depend on pg_dump's version.
+  return dump.replace(/^(--.*|SET .*|\\.*|)\n/gm, "");
+}
+
+const [example, commit] = process.argv.slice(2);
+const write = { shop, graphql }[example];
+assert.ok(write && commit, "usage: write-database.js shop|graphql <commit>");
+test(`the ${example} example of ${commit} writes a database`, async (t) => {
+  const heading = `-- Written by the ${example} example of ${commit}, through tests/interop/write-database.js.\n`;
+  writeFileSync(new URL(`../data/databases/${example}-${commit}.sql`, import.meta.url), heading + (await write(t, await newKey())));
+});
