@@ -25,12 +25,13 @@ use tower::{Layer as _, ServiceExt as _, service_fn};
 use tower_web3auth::Web3AuthLayer;
 use tower_web3auth_fuzz::{CASES, builder, valid_token};
 
-const TYPES: [&str; 6] = [
+const TYPES: [&str; 7] = [
     "application/grpc",
     "application/grpc-web",
     "application/grpc-web-text",
     "application/connect+proto",
     "text/event-stream",
+    "multipart/mixed; boundary=b; deferSpec=20220824",
     "multipart/mixed; boundary=b",
 ];
 
@@ -117,8 +118,14 @@ async fn check(content_type: &str, good: usize, pieces: Vec<Bytes>) {
         .copied()
         .collect();
     match content_type {
-        "text/event-stream" => panic!("events have no farewell"),
-        "multipart/mixed; boundary=b" => assert!(sent.ends_with(b"--b--\r\n")),
+        "text/event-stream" | "multipart/mixed; boundary=b" => panic!("it has no farewell"),
+        "multipart/mixed; boundary=b; deferSpec=20220824" => {
+            let parts = sent.strip_suffix(b"\r\n--b--\r\n").unwrap();
+            let empty_line = parts.windows(4).rposition(|bytes| bytes == b"\r\n\r\n");
+            let last: serde_json::Value =
+                serde_json::from_slice(&parts[empty_line.unwrap()..]).unwrap();
+            assert_eq!(last["errors"][0]["extensions"]["code"], "expired_token");
+        }
         "application/grpc-web-text" => {
             let groups: Result<Vec<_>, _> =
                 sent.chunks(4).map(|group| STANDARD.decode(group)).collect();

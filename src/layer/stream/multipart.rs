@@ -1,7 +1,8 @@
-//! `multipart/mixed` (RFC 2046), in which GraphQL servers send subscriptions.
+//! `multipart/mixed` (RFC 2046), in which GraphQL servers send subscriptions and deferred results.
 //!
 //! Only the next delimiter shows that a part is whole, and some servers hold that back until they
-//! have another part. So a part that falls silent where a JSON text could end may be complete.
+//! have another part. So a part that falls silent where a JSON text could end may be complete. Other
+//! servers send the next part's headers early, so a part counts as begun only from its content.
 
 use bytes::Bytes;
 use http_body::Frame;
@@ -11,6 +12,7 @@ use crate::error::Wire;
 
 const LINE_BREAK: &[u8] = b"\r\n";
 const EMPTY_LINE: &[u8] = b"\r\n\r\n";
+const JSON_HEADERS: &[u8] = b"\r\ncontent-type: application/json\r\n\r\n";
 
 pub(super) struct Multipart {
     /// A line break, two hyphens and the boundary.
@@ -18,17 +20,16 @@ pub(super) struct Multipart {
     /// How much of the delimiter the last bytes were.
     matched: usize,
     section: Section,
+    /// The JSON member that marks an error as this reply's last part. `None` unless it is GraphQL.
+    final_member: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Section {
     Preamble,
     AfterDelimiter,
-    /// With how much of an empty line the last bytes were.
-    Headers {
-        matched: usize,
-        has_text: bool,
-    },
+    /// With how much of an empty line the last bytes were. After all of it, the content is next.
+    Headers(usize),
     Content {
         may_be_whole: bool,
     },
@@ -39,15 +40,26 @@ enum Section {
 impl Multipart {
     /// `None` if the content type's `parameters` name no boundary.
     pub(super) fn new(parameters: &str) -> Option<Self> {
-        let mut pairs = parameters
-            .split(';')
-            .filter_map(|pair| pair.split_once('='));
-        let (_, boundary) = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case("boundary"))?;
+        let pairs = parameters.split(';').filter_map(|p| p.split_once('='));
+        let value_of = |wanted| {
+            let mut pairs = pairs.clone();
+            let (_, value) = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?;
+            Some(value.trim().trim_matches('"'))
+        };
+        let boundary = value_of("boundary")?;
+        let defer_spec = value_of("deferSpec").or(value_of("incrementalSpec"));
+        // async-graphql and Yoga name no specification, and are known by their boundaries.
+        let final_member = match (value_of("subscriptionSpec"), defer_spec, boundary) {
+            (Some(_), ..) | (_, None, "graphql") => Some(r#""payload":null"#),
+            (_, Some(_), _) | (.., "-") => Some(r#""hasNext":false"#),
+            _ => None,
+        };
         Some(Self {
-            delimiter: format!("\r\n--{}", boundary.trim().trim_matches('"')).into_bytes(),
+            delimiter: format!("\r\n--{boundary}").into_bytes(),
             // The first delimiter needs no line break before it.
             matched: LINE_BREAK.len(),
             section: Section::Preamble,
+            final_member,
         })
     }
 }
@@ -65,20 +77,9 @@ impl Framing for Multipart {
             _ if self.matched == self.delimiter.len() => Section::AfterDelimiter,
             Section::Preamble => Section::Preamble,
             Section::AfterDelimiter if byte == b'-' => Section::Closing(1),
-            Section::AfterDelimiter => Section::Headers {
-                matched: next_match(EMPTY_LINE, 0),
-                has_text: false,
-            },
-            Section::Headers { matched, has_text } => match next_match(EMPTY_LINE, matched) {
-                matched if matched == EMPTY_LINE.len() => Section::Content {
-                    may_be_whole: false,
-                },
-                matched => Section::Headers {
-                    matched,
-                    has_text: has_text || !byte.is_ascii_whitespace(),
-                },
-            },
-            Section::Content { .. } => Section::Content {
+            Section::AfterDelimiter => Section::Headers(next_match(EMPTY_LINE, 0)),
+            Section::Headers(matched @ ..4) => Section::Headers(next_match(EMPTY_LINE, matched)),
+            Section::Headers(_) | Section::Content { .. } => Section::Content {
                 may_be_whole: self.matched > 0 || matches!(byte, b'}' | b'\n'),
             },
         };
@@ -89,10 +90,7 @@ impl Framing for Multipart {
         match self.section {
             Section::Preamble
             | Section::AfterDelimiter
-            | Section::Headers {
-                matched: 2,
-                has_text: false,
-            }
+            | Section::Headers(2 | 4)
             | Section::Closing(4..) => Position::BetweenMessages,
             Section::Content { may_be_whole: true } | Section::Closing(2..) => {
                 Position::MaybeComplete
@@ -106,13 +104,20 @@ impl Framing for Multipart {
         self.position() == Position::BetweenMessages && !closes
     }
 
-    fn farewell(&self, _: &Wire) -> Option<Frame<Bytes>> {
-        let rest_of_delimiter = match self.section {
+    /// Any reply but GraphQL's has no form for errors, and is left unclosed so as not to look whole.
+    fn farewell(&self, why: &Wire) -> Option<Frame<Bytes>> {
+        let opening = [&self.delimiter, JSON_HEADERS].concat();
+        let already_sent = match self.section {
             Section::Closing(_) => return None,
-            // That line break belongs to the delimiter before it, so an empty part follows.
-            Section::Headers { .. } => &self.delimiter[..],
-            _ => &self.delimiter[self.matched..],
+            Section::Headers(4) => opening.len(),
+            Section::Headers(_) => self.delimiter.len() + LINE_BREAK.len(),
+            _ => self.matched,
         };
-        Some(Frame::data([rest_of_delimiter, b"--\r\n"].concat().into()))
+        let (member, code, message) = (self.final_member?, why.code, why.message);
+        let error = format!(r#"{{"message":"{message}","extensions":{{"code":"{code}"}}}}"#);
+        let json = format!(r#"{{{member},"errors":[{error}]}}"#);
+        let part = [&opening[already_sent..], json.as_bytes()].concat();
+        let closed = [&part, &self.delimiter, &b"--\r\n"[..]].concat();
+        Some(Frame::data(closed.into()))
     }
 }

@@ -4,6 +4,9 @@ use super::*;
 
 const CONNECT: &str = "application/connect+proto";
 const MULTIPART: &str = "multipart/mixed; boundary=graphql";
+const JSON_HEADERS: &str = "content-type: application/json\r\n\r\n";
+const EXPIRED: &str =
+    r#""errors":[{"message":"the token has expired","extensions":{"code":"expired_token"}}]"#;
 
 async fn text_of(content_type: &str, chunks: &[(f64, &[u8])]) -> (String, f64) {
     let (data, _, seconds) = outcome(of_type(content_type), script(chunks), Duration::ZERO).await;
@@ -75,22 +78,55 @@ async fn a_connect_stream_gets_one_end_of_stream_message() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_event_that_has_begun_is_finished_with_any_line_break() {
+async fn an_event_whose_data_has_begun_is_finished_with_any_line_break() {
     for line_break in ["\n", "\r\n", "\r"] {
-        let event = "id: 1\n: note\ndata: a\n\n".replace('\n', line_break);
-        let three = event.repeat(3);
-        for cut in event.len() + 1..2 * event.len() - line_break.len() + 1 {
+        let event = "id: 1\n: note\ndata: a\nevent: b\n\n".replace('\n', line_break);
+        let (three, begun) = (event.repeat(3), event.find(" a").unwrap());
+        for cut in event.len() + begun..2 * event.len() - line_break.len() + 1 {
             let (before, after) = three.as_bytes().split_at(cut);
             let ended = text_of(EVENTS, &[(1.0, before), (200.0, after)]).await;
             assert_eq!(ended, (event.repeat(2), 201.0), "{cut}");
         }
     }
-    assert_eq!(
-        text_of(EVENTS, &[(1.0, b": alive\n"), (200.0, b"\n")])
-            .await
-            .1,
-        100.0
-    );
+    for begun in ["\u{feff}data: a\n", "data\n", "retry: 1\ndata:\n"] {
+        let bytes = begun.as_bytes().chunks(1).map(|byte| (0.0, byte));
+        let chunks: Vec<_> = bytes.chain([(200.0, &b"\ndata: b\n\n"[..])]).collect();
+        assert_eq!(text_of(EVENTS, &chunks).await.0, format!("{begun}\n"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_line_but_data_begins_an_event() {
+    for line in [
+        "retry: 3000",
+        "id: 7",
+        "event: price",
+        ": data: alive",
+        "padding",
+        "dat",
+        "database: 1",
+        "data : 1",
+        "Data: 1",
+        "\u{feff}retry: 3000",
+        "\u{feff}\u{feff}data: 1",
+        "\n\u{feff}data: 1",
+    ] {
+        for (earlier, line_break) in [("", "\n"), ("", "\r\n"), ("data: 0\r\r", "\r")] {
+            let sent = format!("{earlier}{line}{line_break}");
+            let chunks = [(1.0, sent.as_bytes()), (200.0, b"data: late\n\n")];
+            assert_eq!(text_of(EVENTS, &chunks).await, (sent.clone(), 100.0));
+        }
+    }
+}
+
+/// An empty line would make the client resume after an event that it never got.
+#[tokio::test(start_paused = true)]
+async fn no_empty_line_follows_the_id_of_an_event_that_is_held_back() {
+    let frames = StreamBody::new(script(&[(0.0, b"id: 7\r"), (0.0, b"\ndata: a\r\n\r\n")]));
+    let mut body = respond(of_type(EVENTS), frames, Duration::ZERO).await;
+    body.frame().await.unwrap().unwrap();
+    sleep(2 * LIFETIME).await;
+    assert_eq!(body.collect().await.unwrap().to_bytes(), "\n");
 }
 
 #[tokio::test(start_paused = true)]
@@ -114,33 +150,34 @@ async fn a_message_that_never_finishes_is_cut_off_after_five_minutes() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_multipart_stream_is_closed_after_a_whole_part_wherever_its_server_pauses() {
-    let part = "\r\ncontent-type: application/json\r\n\r\n{\"a\":\"--graphql\"}";
+async fn a_graphql_stream_gets_an_error_after_a_whole_part_wherever_its_server_pauses() {
+    let content = r#"{"a":"--graphql"}"#;
+    let part = format!("\r\n{JSON_HEADERS}{content}");
     let two = format!("--graphql{part}\r\n--graphql{part}");
-    let (closed, rest) = (
-        format!("{two}\r\n--graphql--\r\n"),
-        format!("\r\n--graphql{part}\r\n"),
-    );
-    let endless = format!("{two}{rest}");
+    let error = format!("{{\"payload\":null,{EXPIRED}}}\r\n--graphql--\r\n");
+    let farewell = format!("--graphql\r\n{JSON_HEADERS}{error}");
+    let endless = format!("{two}\r\n--graphql{part}\r\n");
     for content_type in [
         MULTIPART,
         r#"Multipart/Mixed;subscriptionSpec="1.0"; Boundary="graphql""#,
     ] {
-        for cut in two.len() - part.len() + 3..=two.len() + "\r\n--graphql".len() {
+        for cut in two.len() - content.len() + 1..=two.len() + "\r\n--graphql\r\n".len() {
             let (before, after) = endless.as_bytes().split_at(cut);
             let ended = text_of(content_type, &[(1.0, before), (200.0, after)]).await;
-            let seconds = if cut < two.len() { 201.0 } else { 100.0 };
-            assert_eq!(ended, (closed.clone(), seconds), "{cut}");
+            let is_whole = cut >= two.len() && !before.ends_with(b"--graphql\r");
+            let seconds = if is_whole { 100.0 } else { 201.0 };
+            assert_eq!(ended, (format!("{two}\r\n{farewell}"), seconds), "{cut}");
         }
     }
-    for (sent, farewell) in [
-        (format!("{two}\r\n--graphql\r\n"), "\r\n--graphql--\r\n"),
-        ("a preamble".to_owned(), "\r\n--graphql--\r\n"),
-        (closed.clone(), ""),
-        (closed.trim_end().to_owned(), ""),
+    let closed = format!("{two}\r\n--graphql--\r\n");
+    for (sent, added) in [
+        ("a preamble", &*format!("\r\n{farewell}")),
+        ("\r\n", &farewell),
+        (&closed, ""),
+        (closed.trim_end(), ""),
     ] {
         let ended = text_of(MULTIPART, &[(1.0, sent.as_bytes()), (200.0, b"--more")]).await;
-        assert_eq!(ended, (format!("{sent}{farewell}"), 100.0));
+        assert_eq!(ended, (format!("{sent}{added}"), 100.0));
     }
     let (before, after) = closed.as_bytes().split_at(two.len() - 1);
     assert_eq!(
@@ -149,8 +186,54 @@ async fn a_multipart_stream_is_closed_after_a_whole_part_wherever_its_server_pau
     );
     assert_eq!(
         text_of(MULTIPART, &[(200.0, b"--")]).await,
-        ("--graphql--\r\n".into(), 100.0)
+        (farewell, 100.0)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn headers_that_come_early_begin_no_part() {
+    let error = format!("{{\"payload\":null,{EXPIRED}}}\r\n--graphql--\r\n");
+    let part = "--graphql\r\nx: y\r\n\r\n{\"late\":1}\r\n";
+    for (before, headers, seconds) in [
+        ("--graphql\r\nx", JSON_HEADERS, 201.0),
+        ("--graphql\r\nx: y\r\n", JSON_HEADERS, 100.0),
+        ("--graphql\r\nx: y\r\n\r", "\r\n", 201.0),
+        ("--graphql\r\nx: y\r\n\r\n", "\r\n", 100.0),
+    ] {
+        let (before, after) = part.as_bytes().split_at(before.len());
+        let ended = text_of(MULTIPART, &[(1.0, before), (200.0, after)]).await;
+        let expected = format!("--graphql\r\nx: y\r\n{headers}{error}");
+        assert_eq!(ended, (expected, seconds));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_content_type_picks_the_form_of_a_graphql_error() {
+    let (subscription, deferred) = (r#""payload":null"#, r#""hasNext":false"#);
+    for (boundary, specification, member) in [
+        ("graphql", "", subscription),
+        ("graphql", ";subscriptionSpec=1.0", subscription),
+        ("-", "; subscriptionspec=1.0", subscription),
+        ("graphql", ";deferSpec=20220824", deferred),
+        ("-", "", deferred),
+        ("b", "; deferSpec=20220824", deferred),
+        ("b", "; incrementalSpec=v0.2", deferred),
+    ] {
+        let content_type = format!("multipart/mixed; boundary=\"{boundary}\"{specification}");
+        assert_eq!(
+            text_of(&content_type, &[(200.0, b"--")]).await.0,
+            format!("--{boundary}\r\n{JSON_HEADERS}{{{member},{EXPIRED}}}\r\n--{boundary}--\r\n")
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_multipart_reply_that_is_not_graphql_is_left_unclosed() {
+    for sent in ["\r\n", "--b\r\n\r\nrow 1\n", "--b\r\n\r\nrow 1\r\n--b"] {
+        let chunks = [(1.0, sent.as_bytes()), (200.0, b"\r\n\r\nrow 2")];
+        let ended = text_of("multipart/mixed; boundary=b", &chunks).await;
+        assert_eq!(ended, (sent.to_owned(), 100.0));
+    }
 }
 
 #[tokio::test(start_paused = true)]
