@@ -74,15 +74,16 @@ macro_rules! challenge {
 }
 
 impl Wire {
-    /// The Connect protocol's name for the gRPC status.
-    pub(crate) fn connect_code(&self) -> &'static str {
-        match self.grpc_status {
+    /// The JSON members of an error in the Connect protocol, without braces.
+    pub(crate) fn connect_members(&self) -> String {
+        let code = match self.grpc_status {
             INVALID_ARGUMENT => "invalid_argument",
             PERMISSION_DENIED => "permission_denied",
             UNAVAILABLE => "unavailable",
             UNAUTHENTICATED => "unauthenticated",
             _ => "internal",
-        }
+        };
+        format!(r#""code":"{code}","message":"{}""#, self.grpc_message)
     }
 }
 

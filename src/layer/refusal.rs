@@ -1,4 +1,4 @@
-//! Refusals as HTTP and gRPC responses.
+//! Refusals as HTTP, gRPC and Connect responses.
 
 use std::{sync::Arc, time::Duration};
 
@@ -43,14 +43,18 @@ pub(super) fn respond(
     telemetry::refused(&error);
     // A gRPC refusal has status 200, which a proxy's `GET` for authorization would take for a yes.
     let grpc_type = grpc::content_type(&request.headers).filter(|_| request.method == Method::POST);
-    let custom = hook.map(|hook| hook.0(&error, request));
+    let (wire, custom) = (error.wire(), hook.map(|hook| hook.0(&error, request)));
     let mut response = match grpc_type {
         Some(content_type) => custom
             .filter(|response| response.headers().contains_key(GRPC_STATUS))
-            .unwrap_or_else(|| grpc_refusal(error.wire(), content_type)),
-        None => custom
-            .unwrap_or_else(|| http_refusal(error.wire(), error.retry_after()).map(Bytes::from)),
+            .unwrap_or_else(|| grpc_refusal(wire, content_type)),
+        None => custom.unwrap_or_else(|| http_refusal(wire, error.retry_after()).map(Bytes::from)),
     };
+    // A body that the hook wrote is the application's own, and stays.
+    if is_connect(request) && response.body() == wire.json {
+        let members = wire.json.trim_end_matches('}');
+        *response.body_mut() = format!("{members},{}}}", wire.connect_members()).into();
+    }
     if request.method == Method::HEAD {
         let length = std::mem::take(response.body_mut()).len().into();
         response
@@ -59,6 +63,13 @@ pub(super) fn respond(
     }
     response.extensions_mut().insert(error);
     Box::new(response)
+}
+
+/// Connect's clients name its version in a header, or in the query of a `GET`.
+fn is_connect(request: &Parts) -> bool {
+    let mut query = request.uri.query().unwrap_or_default().split('&');
+    request.headers.contains_key("connect-protocol-version")
+        || request.method == Method::GET && query.any(|pair| pair == "connect=v1")
 }
 
 fn http_refusal(wire: &Wire, retry_after: Option<Duration>) -> Response<&'static str> {

@@ -113,6 +113,41 @@ async fn a_request_without_a_token_gets_a_bare_challenge() {
 }
 
 #[tokio::test]
+async fn only_a_connect_call_gets_connects_code_and_message_too() {
+    let app = serve_mirror(offline_layer().0).await;
+    let text = "the request has no identity token";
+    let plain = json!({ "error": "missing_token", "error_description": text });
+    let mut connect = plain.clone();
+    connect["code"] = "unauthenticated".into();
+    connect["message"] = format!("missing_token: {text}").into();
+    let post = |path| get(path).method("POST");
+    for (request, body) in [
+        (post("/").header("connect-protocol-version", "1"), &connect),
+        (get("/?connect=v1&encoding=json"), &connect),
+        (get("/?encoding=proto&connect=v1"), &connect),
+        (get("/?reconnect=v1&connect=v12"), &plain),
+        (post("/?connect=v1"), &plain),
+        (post("/").header("content-type", "application/json"), &plain),
+    ] {
+        let reply = app.send(request).await;
+        assert_eq!((reply.status.as_u16(), &reply.json()), (401, body));
+    }
+}
+
+#[tokio::test]
+async fn a_connect_call_gets_a_hooks_own_body_as_it_is() {
+    let layer = offline_layer().0.on_refusal(|error, request| {
+        let is_own = request.uri.path() == "/own";
+        let body = |standard| if is_own { "{}".to_owned() } else { standard };
+        error.to_response().map(body)
+    });
+    let app = serve_mirror(layer).await;
+    assert_eq!(app.send(get("/own?connect=v1")).await.body, "{}");
+    let standard = app.send(get("/?connect=v1")).await.json();
+    assert_eq!(standard["code"], "unauthenticated");
+}
+
+#[tokio::test]
 async fn a_refused_head_request_gets_the_length_but_no_body() {
     let app = serve_mirror(offline_layer().0).await;
     let length = app.send(get("/")).await.body.len().to_string();

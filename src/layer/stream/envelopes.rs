@@ -98,16 +98,10 @@ impl Framing for Envelopes {
                 });
                 parts.collect::<Vec<&[u8]>>().concat()
             }
-            Protocol::Connect => {
-                let (code, message) = (why.connect_code(), why.grpc_message);
-                format!(r#"{{"error":{{"code":"{code}","message":"{message}"}}}}"#).into_bytes()
-            }
+            Protocol::Connect => format!(r#"{{"error":{{{}}}}}"#, why.connect_members()).into(),
         };
         let length = (status.len() as u32).to_be_bytes();
-        Some(Frame::data(
-            [&[self.status_flag()][..], &length, &status]
-                .concat()
-                .into(),
-        ))
+        let message = [&[self.status_flag()][..], &length, &status].concat();
+        Some(Frame::data(message.into()))
     }
 }
