@@ -1,5 +1,5 @@
 //! Makes the Rust snippets in the README and in `docs` into doctests. Those in `other-tools.md`
-//! need more crates, and `.ci/outside/run` runs them.
+//! need more crates, and `.ci/outside/run` runs them. Those in `guide.md` are `examples/guide`.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
@@ -18,9 +18,9 @@ pages! {
     from_node: "docs/from-node.md",
     front_end: "docs/front-end.md",
     going_live: "docs/going-live.md",
-    guide: "docs/guide.md",
     issuers: "docs/issuers.md",
     performance: "docs/performance.md",
+    rules: "docs/rules.md",
     security: "docs/security.md",
     testing: "docs/testing.md",
     wallets: "docs/wallets.md",

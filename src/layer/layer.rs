@@ -86,18 +86,24 @@ impl Web3AuthLayer {
     ///
     /// | Content type | Ends between messages, with |
     /// |---|---|
-    /// | `text/event-stream` | the end of the body |
     /// | gRPC and gRPC-Web | the error's gRPC status |
     /// | `application/connect+*` | an end-of-stream message with the error's code |
-    /// | `multipart/mixed` | the closing delimiter |
+    /// | `multipart/mixed`, for GraphQL | a last part with an error, whose `extensions.code` is ours |
+    /// | any other `multipart/mixed` | no closing delimiter, which marks it as incomplete |
+    /// | `text/event-stream` | the end of the body |
     ///
-    /// - A message that has begun gets five minutes to finish, and is then cut off.
+    /// - An event stream gives no reason, so a client that does not reconnect takes it for complete.
+    ///   If yours has a natural end, mark that with a last event of your own.
+    /// - A multipart reply counts as GraphQL if its content type has `subscriptionSpec`, `deferSpec`
+    ///   or `incrementalSpec`, or if its boundary is `graphql` or `-`. A part that is silent for a
+    ///   second, after a line break or a `}`, counts as whole.
+    /// - A message that has begun gets five minutes to finish, and is then cut off with no reason. An
+    ///   event begins with its first `data` field, and a part with its content.
     /// - A gRPC or Connect reply with fewer than two messages may be unary. So it may still send its
     ///   first message, and ends once it has been silent for a second. That also ends a proxied unary
     ///   call whose server sends the headers and is then that silent.
-    /// - A multipart part that is silent for a second, after a line break or a `}`, counts as whole.
     /// - Compression hides the messages, so keep it outside this layer. A reply that is compressed
-    ///   already is cut with no signal: gRPC and Connect after a second, the others at once.
+    ///   already is cut with no reason: gRPC and Connect after a second, the others at once.
     /// - No other response is cut, nor one whose length is known, and no handler is cancelled. End
     ///   WebSockets, request streams and NDJSON with [`IdentityClaims::ended`].
     ///

@@ -12,6 +12,7 @@ import { adapt, blocks, scratch, startIssuer, startServer } from "./support.js";
 
 const [FRONT_END] = blocks("README.md", "js");
 const [REACT, VUE] = blocks("docs/front-end.md", "js");
+const [GUIDE] = blocks("docs/guide.md", "js");
 const MODULES = fileURLToPath(new URL("node_modules", import.meta.url));
 
 // Writes the files into a new folder.
@@ -49,14 +50,14 @@ async function openPage(t, settings = {}) {
 }
 
 test("it passes the linter", async () => {
-  for (const code of [FRONT_END, REACT, VUE]) {
+  for (const code of [FRONT_END, REACT, VUE, GUIDE]) {
     const [{ messages }] = await new ESLint().lintText(code, { filePath: "page.js" });
     assert.deepEqual(messages, []);
   }
 });
 
 test("it fits the types of SDK v11, in React and Vue too", (t) => {
-  assert.equal(typeErrors(t, { "api.js": FRONT_END, "react.js": REACT, "vue.js": VUE }), "");
+  assert.equal(typeErrors(t, { "api.js": FRONT_END, "react.js": REACT, "vue.js": VUE, "server.js": GUIDE }), "");
 });
 
 test("it fits the types of the no-modal SDK, as do the calls that the manual names", (t) => {

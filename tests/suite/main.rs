@@ -19,6 +19,7 @@ mod faults;
 mod forgeries;
 mod grpc;
 mod guests;
+mod guide;
 mod hooks;
 mod hosts;
 mod hyper_servers;

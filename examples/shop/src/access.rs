@@ -19,6 +19,10 @@ use crate::{
     db::{self, Db, User},
 };
 
+/// What the admins' rule gives. A handler that takes it refuses on a route that misses that rule.
+#[derive(Clone)]
+struct Admin;
+
 /// Guests may see the `public` routes. A ban or a logout ends an open feed within about `period`.
 pub fn guard(
     guarded: Router<Shop>,
@@ -42,7 +46,7 @@ pub fn guard(
         let mut wallets = claims.wallets().iter();
         let has_app_key = wallets.any(|wallet| wallet.kind() == WalletKind::AppKey);
         match request.extensions.get::<User>() {
-            Some(user) if user.is_admin && has_app_key => Ok(()),
+            Some(user) if user.is_admin && has_app_key => Ok(Admin),
             _ => Err(AuthError::forbidden()),
         }
     });
@@ -74,6 +78,10 @@ async fn log_out_everywhere(
     Ok([(SET_COOKIE, LoginCookie::new().clear())])
 }
 
-async fn ban(State(shop): State<Shop>, Path(address): Path<Address>) -> db::Result<()> {
+async fn ban(
+    _: Extension<Admin>,
+    State(shop): State<Shop>,
+    Path(address): Path<Address>,
+) -> db::Result<()> {
     shop.db.ban(address).await
 }

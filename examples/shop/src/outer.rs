@@ -10,7 +10,7 @@ use axum::{
     routing::post,
 };
 use tower_http::{
-    cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer},
+    cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer, preflight_request_headers},
     csrf::CsrfLayer,
     sensitive_headers::SetSensitiveHeadersLayer,
     trace::TraceLayer,
@@ -28,6 +28,8 @@ pub fn wrap(app: Router, origin: Option<&str>) -> Result<Router, Box<dyn Error +
     }
     let origin = origin.map(HeaderValue::from_str).transpose()?;
     let readable = ["grpc-status", "grpc-message", "retry-after"];
+    let mut varies_on = Vec::from_iter(preflight_request_headers());
+    varies_on.push(header::AUTHORIZATION);
     let cors = CorsLayer::new()
         .allow_origin(AllowOrigin::list(origin))
         .allow_credentials(true)
@@ -35,6 +37,7 @@ pub fn wrap(app: Router, origin: Option<&str>) -> Result<Router, Box<dyn Error +
         .allow_methods(AllowMethods::mirror_request())
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers(readable.map(HeaderName::from_static))
+        .vary(varies_on)
         .max_age(Duration::from_secs(600));
 
     // These print as "Sensitive". If you read tokens from another header, add it here.

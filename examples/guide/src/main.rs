@@ -1,0 +1,60 @@
+mod admins;
+mod bans;
+mod cache;
+mod db;
+mod feed;
+mod guests;
+mod login;
+mod logout;
+mod members;
+mod outer;
+mod shutdown;
+mod users;
+
+use std::{env, error::Error};
+
+use tokio::net::TcpListener;
+use tower_web3auth::Web3AuthLayer;
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
+    tracing_subscriber::fmt::init();
+    let url = env::var("DATABASE_URL").map_err(|_| "set DATABASE_URL")?;
+    let db = db::open(&url).await?;
+
+    // Layers
+    let auth = Web3AuthLayer::from_env()?;
+    let members = members::rule(db.clone());
+    let members = match env::var("CACHE_SECONDS").map(|seconds| seconds.parse()) {
+        Ok(Ok(seconds)) => cache::rule(db.clone(), seconds),
+        Ok(Err(_)) => return Err("CACHE_SECONDS must be a number from 0 to 255".into()),
+        Err(_) => members,
+    };
+    let auth = auth.token_sources(login::sources());
+    let members = members.recheck_every(std::time::Duration::from_secs(10));
+
+    // Routes
+    let members_only = (auth.clone(), members.clone());
+    let app = members::routes().route_layer(members_only.clone());
+    let guests_too = (auth.bad_token_as_guest(), members.optional());
+    let app = app.merge(guests::routes().route_layer(guests_too));
+    let admins_only = (members_only.clone(), admins::rule());
+    let app = app.merge(admins::routes().route_layer(admins_only.clone()));
+    if let Ok(account) = env::var("ADMIN") {
+        let account = account.parse().map_err(|_| "ADMIN is not an address")?;
+        admins::appoint(&db, account).await?;
+    }
+    let app = app.merge(logout::routes().route_layer(members_only.clone()));
+    let app = app.merge(bans::routes().route_layer(admins_only.clone()));
+    let app = app.merge(login::routes().route_layer(members_only.clone()));
+    let app = app.merge(feed::routes().route_layer(members_only.clone()));
+
+    // Server
+    let app = app.with_state(db);
+    let app = outer::wrap(app, env::var("APP_ORIGIN").ok().as_deref())?;
+    let port = env::var("PORT").unwrap_or("3000".to_owned());
+    let listener = TcpListener::bind(format!("127.0.0.1:{port}")).await?;
+    println!("Listening on http://{}", listener.local_addr()?);
+    shutdown::serve(listener, app).await?;
+    Ok(())
+}

@@ -1,0 +1,59 @@
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use sqlx::PgPool;
+use tower_web3auth::{Address, AuthError, IdentityClaims, Wallet, WalletKind};
+
+use crate::db;
+
+#[derive(Clone)]
+pub struct User {
+    pub account: Address,
+    pub is_admin: bool,
+}
+
+const FIND_OR_CREATE: &str = "
+    WITH created AS (INSERT INTO accounts (address) VALUES ($1) ON CONFLICT DO NOTHING)
+    SELECT
+        EXISTS (SELECT FROM accounts WHERE address = $1 AND is_admin),
+        EXISTS (SELECT FROM accounts WHERE address = ANY($2) AND is_banned),
+        EXISTS (SELECT FROM accounts WHERE address = ANY($3) AND logged_out_at > $4)";
+
+pub async fn load(db: &PgPool, claims: &IdentityClaims) -> Result<User, AuthError> {
+    let account = claims.account().ok_or_else(AuthError::forbidden)?;
+    let query = sqlx::query_as(FIND_OR_CREATE)
+        .bind(account.to_string())
+        .bind(addresses(claims.wallets().iter()))
+        .bind(own_addresses(claims))
+        .bind(unix_seconds(claims.issued_at()));
+    let (is_admin, is_banned, is_logged_out) = db::run(query.fetch_one(db)).await?;
+    if is_banned {
+        return Err(AuthError::forbidden());
+    }
+    if is_logged_out {
+        return Err(AuthError::revoked());
+    }
+    Ok(User { account, is_admin })
+}
+
+/// The addresses of the login's app keys, or its account if it has none.
+pub fn own_addresses(claims: &IdentityClaims) -> Vec<String> {
+    let mut own = addresses(app_keys(claims));
+    if own.is_empty() {
+        own.extend(claims.account().map(|account| account.to_string()));
+    }
+    own
+}
+
+pub fn app_keys(claims: &IdentityClaims) -> impl Iterator<Item = &Wallet> {
+    let wallets = claims.wallets().iter();
+    wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey)
+}
+
+fn addresses<'a>(wallets: impl Iterator<Item = &'a Wallet>) -> Vec<String> {
+    wallets.map(|wallet| wallet.address().to_string()).collect()
+}
+
+pub fn unix_seconds(time: SystemTime) -> i64 {
+    let since_1970 = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    since_1970.as_secs() as i64
+}
