@@ -17,6 +17,9 @@ use crate::error::{AuthError, Cause};
 pub(crate) trait Rechecks: Any + Send + Sync + RefUnwindSafe {
     /// Completes when a recheck ends the login. Rechecks run from its first poll until its drop.
     fn refusal(self: Arc<Self>) -> Pin<Box<dyn Future<Output = AuthError> + Send + Sync>>;
+
+    /// Whether a rechecked rule stands outside the last one, and so has claims of its own.
+    fn is_nested(&self) -> bool;
 }
 
 /// Timers miss a suspend or a clock that is set, so a wait looks at the clock now and then: soon at

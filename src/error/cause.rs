@@ -21,7 +21,8 @@ pub(crate) enum Cause {
     },
     AmbiguousToken,
     Placeholder(&'static str),
-    Mistake(Mistake),
+    /// Something that a client did to a token before it sent it.
+    Mistake(&'static Wire),
     AccessToken,
     OtherKindOfToken {
         found: Excerpt,
@@ -124,19 +125,6 @@ pub(crate) enum ExpectedForm {
     Custom,
 }
 
-/// What a client did to a token before it sent it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Mistake {
-    NoBearer,
-    Unexpanded,
-    Quoted,
-    InJson,
-    DoubledBearer,
-    PercentEncoded,
-    Spaced,
-    AmidText,
-}
-
 impl Cause {
     pub(crate) const JUST_EXPIRED: Self = Self::Expired {
         ago: Duration::ZERO,
@@ -154,14 +142,7 @@ impl Cause {
             } => &wire::MISPLACED[*found as usize][*expected as usize],
             Self::AmbiguousToken => &wire::AMBIGUOUS_TOKEN,
             Self::Placeholder(_) => &wire::PLACEHOLDER_TOKEN,
-            Self::Mistake(Mistake::NoBearer) => &wire::TOKEN_WITHOUT_BEARER,
-            Self::Mistake(Mistake::Unexpanded) => &wire::UNEXPANDED_TOKEN,
-            Self::Mistake(Mistake::Quoted) => &wire::QUOTED_TOKEN,
-            Self::Mistake(Mistake::InJson) => &wire::TOKEN_IN_JSON,
-            Self::Mistake(Mistake::DoubledBearer) => &wire::DOUBLED_BEARER,
-            Self::Mistake(Mistake::PercentEncoded) => &wire::PERCENT_ENCODED_TOKEN,
-            Self::Mistake(Mistake::Spaced) => &wire::SPACED_TOKEN,
-            Self::Mistake(Mistake::AmidText) => &wire::TOKEN_AMID_TEXT,
+            Self::Mistake(wire) => wire,
             Self::AccessToken => &wire::ACCESS_TOKEN,
             Self::OtherKindOfToken { .. } => &wire::OTHER_KIND_OF_TOKEN,
             Self::Malformed { .. } => &wire::MALFORMED_TOKEN,

@@ -6,10 +6,10 @@ mod config;
 mod excerpt;
 mod fetch;
 mod wallet;
-mod wire;
+pub(crate) mod wire;
 
 pub use auth::AuthError;
-pub(crate) use cause::{Cause, ExpectedForm, FoundIn, IssuerHint, Mistake, SignatureHint};
+pub(crate) use cause::{Cause, ExpectedForm, FoundIn, IssuerHint, SignatureHint};
 pub use config::ConfigError;
 pub(crate) use excerpt::Excerpt;
 pub use fetch::FetchError;

@@ -3,6 +3,7 @@
 
 use http::StatusCode;
 
+#[derive(Debug)]
 pub(crate) struct Wire {
     pub(crate) code: &'static str,
     pub(crate) status: StatusCode,

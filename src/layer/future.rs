@@ -32,12 +32,13 @@ impl ResponseDuties {
         cx: &mut Context<'_>,
     ) -> Response<ResponseBody<B>> {
         self.caching.mark(response.headers_mut());
-        let claims = self.end_stream_with;
-        let headers = response.headers();
-        match claims.clone().and_then(|c| StreamEnd::new(headers, c, cx)) {
-            Some(end) => response.map(|body| ResponseBody::ending(body, end)),
-            None => response.map(|body| ResponseBody::inner(body, claims)),
+        let (claims, headers) = (self.end_stream_with, response.headers());
+        if let Some(end) = claims.clone().and_then(|c| StreamEnd::new(headers, c, cx)) {
+            return response.map(|body| ResponseBody::ending(body, end));
         }
+        // A body may wait on an outer rule's claims, which do not keep an inner rule's extensions.
+        let kept = claims.filter(|claims| claims.rechecks().is_some_and(|r| r.is_nested()));
+        response.map(|body| ResponseBody::inner(body, kept))
     }
 }
 

@@ -127,15 +127,16 @@ impl Gate {
 
     #[inline]
     fn check(&self, text: &[u8]) -> Check {
-        let check = |token| self.verifier.check(token, UnderFlood::TakeTurns);
-        match check(text) {
-            Check::Decided(Err(cause)) if cause.is_about_form() => match search::unfold(text) {
-                Some(token) if token != text => check(token),
-                Some(_) => Check::Decided(Err(cause)),
-                None => Check::Decided(Err(Cause::AmbiguousToken)),
-            },
-            other => other,
+        // Changed in place, since moving it out of a `match` costs every request a copy.
+        let mut check = self.verifier.check(text, UnderFlood::TakeTurns);
+        if matches!(&check, Check::Decided(Err(cause)) if cause.is_about_form()) {
+            match search::unfold(text) {
+                Some(token) if token == text => {}
+                Some(token) => check = self.verifier.check(token, UnderFlood::TakeTurns),
+                None => check = Check::Decided(Err(Cause::AmbiguousToken)),
+            }
         }
+        check
     }
 
     #[inline]

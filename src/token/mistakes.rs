@@ -1,6 +1,6 @@
 //! Names what a client did to a token. Only text that has been refused comes here.
 
-use crate::error::{Cause, Mistake};
+use crate::error::{Cause, wire};
 
 /// What JavaScript writes into a header when the token is not there yet, or is not a string.
 const PLACEHOLDERS: [&str; 4] = ["undefined", "null", "[object Promise]", "[object Object]"];
@@ -21,25 +21,25 @@ pub(super) fn explain(text: &[u8]) -> Option<Cause> {
     };
     let is_foreign = |byte: &u8| !byte.is_ascii_alphanumeric() && !b"-_.=+/".contains(byte);
     let mistake = if !holds_a_token(text) {
-        starts(&["$", "{", "<"]).then_some(Mistake::Unexpanded)?
+        starts(&["$", "{", "<"]).then_some(&wire::UNEXPANDED_TOKEN)?
     } else if starts(&["bearer"]) {
-        Mistake::DoubledBearer
+        &wire::DOUBLED_BEARER
     } else if starts(&["{"]) {
-        Mistake::InJson
+        &wire::TOKEN_IN_JSON
     } else if starts(&["\"", "'", "`", "b'", "[", "<", "(", "\\\"", "“"]) {
-        Mistake::Quoted
+        &wire::QUOTED_TOKEN
     } else if text.contains(&b'%') {
-        Mistake::PercentEncoded
+        &wire::PERCENT_ENCODED_TOKEN
     } else if !text.starts_with(JSON_START) {
-        Mistake::AmidText
+        &wire::TOKEN_AMID_TEXT
     } else if text
         .iter()
         .find(|byte| is_foreign(byte))?
         .is_ascii_whitespace()
     {
-        Mistake::Spaced
+        &wire::SPACED_TOKEN
     } else {
-        Mistake::AmidText
+        &wire::TOKEN_AMID_TEXT
     };
     Some(Cause::Mistake(mistake))
 }

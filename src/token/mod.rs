@@ -233,6 +233,7 @@ fn seconds(json: &str) -> Option<f64> {
     Some(seconds.clamp(0.0, LATEST_SECOND))
 }
 
+#[inline]
 fn duration(seconds: f64) -> Duration {
     // Every cache hit comes here, and whole seconds convert several times as fast.
     let whole = seconds as u32;

@@ -251,6 +251,7 @@ async fn a_handshakes_host_may_name_the_default_port_of_its_origin() {
     let service = reading_it(layer).layer(service_fn(mirror));
     for (origin, host, is_ours) in [
         ("https://shop.test", "shop.test:443", true),
+        ("https://shop.test:443", "shop.test:443", true),
         ("http://shop.test", "shop.test:80", true),
         ("https://[::1]", "[::1]:443", true),
         ("https://shop.test:80", "shop.test:80", true),

@@ -55,9 +55,9 @@ impl Checkpoint {
         rechecks.downcast().ok()
     }
 
-    pub(super) fn has_passed(&self, rule: &SharedRule) -> bool {
+    pub(super) fn has_passed(&self, rule: &SharedRule, claims: &IdentityClaims) -> bool {
         let mut passed = std::iter::successors(Some(&self.step), |inner| inner.outer.as_ref());
-        passed.any(|step| Arc::ptr_eq(&step.rule, rule))
+        passed.any(|step| Arc::ptr_eq(&step.rule, rule) && step.claims.token() == claims.token())
     }
 
     /// Has the rule rechecked from now on, since it has let the request in.
@@ -69,6 +69,10 @@ impl Checkpoint {
 impl Rechecks for Checkpoint {
     fn refusal(self: Arc<Self>) -> Pin<Box<dyn Future<Output = AuthError> + Send + Sync>> {
         Box::pin(async move { self.series.ending().await })
+    }
+
+    fn is_nested(&self) -> bool {
+        self.step.outer.is_some()
     }
 }
 

@@ -190,7 +190,7 @@ impl AuthorizeLayer {
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
         let claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
         // A socket may run a rule for each of its messages, which must not add a step each time.
-        let earlier = Checkpoint::of(&claims).filter(|earlier| earlier.has_passed(&self.rule));
+        let earlier = Checkpoint::of(&claims).filter(|last| last.has_passed(&self.rule, &claims));
         if let Err(error) = self.check(claims, head, earlier).await {
             telemetry::refused(&error);
             if !error.is_servers_fault() {

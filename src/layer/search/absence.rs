@@ -4,7 +4,7 @@ use http::{HeaderName, header, request::Parts};
 
 use super::place::Place;
 use crate::{
-    error::{Cause, Excerpt, ExpectedForm, FoundIn, Mistake},
+    error::{Cause, Excerpt, ExpectedForm, FoundIn, wire},
     token::mistakes::holds_a_token,
 };
 
@@ -32,7 +32,7 @@ pub(crate) fn explain_absence(places: &[Place], request: &Parts) -> Cause {
     };
     let (expected, name) = match place {
         Place::Authorization if found == FoundIn::Authorization => {
-            return Cause::Mistake(Mistake::NoBearer);
+            return Cause::Mistake(&wire::TOKEN_WITHOUT_BEARER);
         }
         Place::Authorization => (ExpectedForm::Bearer, None),
         Place::Header(name) => (ExpectedForm::Header, Some(name.as_str())),

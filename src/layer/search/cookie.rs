@@ -125,11 +125,11 @@ pub(super) fn is_foreign_handshake(request: &Parts) -> bool {
 }
 
 /// A browser leaves the scheme's default port out of `Origin`, but a proxy may put it in `Host`.
-fn is_origin_of(host: &[u8], origin: &[u8]) -> bool {
+fn is_origin_of<'a>(host: &'a [u8], origin: &'a [u8]) -> bool {
     let schemes = [("https://", ":443"), ("http://", ":80")];
     schemes.into_iter().any(|(scheme, port)| {
-        let host = host.strip_suffix(port.as_bytes()).unwrap_or(host);
-        let theirs = origin.strip_prefix(scheme.as_bytes());
-        theirs.is_some_and(|theirs| theirs.eq_ignore_ascii_case(host))
+        let without_port = |text: &'a [u8]| text.strip_suffix(port.as_bytes()).unwrap_or(text);
+        let theirs = origin.strip_prefix(scheme.as_bytes()).map(without_port);
+        theirs.is_some_and(|theirs| theirs.eq_ignore_ascii_case(without_port(host)))
     })
 }

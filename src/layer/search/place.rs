@@ -74,7 +74,9 @@ impl Place {
 pub(crate) fn bearer_token(credentials: &[u8]) -> Option<&[u8]> {
     let (scheme, rest) = credentials.split_at_checked("Bearer".len())?;
     let scheme_ends = matches!(rest, [] | [b' ' | b'\t', ..]);
-    (scheme_ends && scheme.eq_ignore_ascii_case(b"Bearer")).then(|| rest.trim_ascii_start())
+    // Nearly every client writes it so, and an exact comparison is several times as fast.
+    let is_bearer = scheme == b"Bearer" || scheme.eq_ignore_ascii_case(b"Bearer");
+    (scheme_ends && is_bearer).then(|| rest.trim_ascii_start())
 }
 
 pub(super) fn parameter_value<'a>(pair: &'a str, name: &str) -> Option<&'a str> {

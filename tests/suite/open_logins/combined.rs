@@ -151,3 +151,37 @@ async fn each_rule_is_rechecked_with_the_claims_that_it_had() {
     timeout(PERIOD + SECOND / 100, reading).await.unwrap_err();
     assert_eq!(*seen.lock().unwrap(), ["first", "second"].repeat(2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn admit_skips_no_rule_that_only_another_token_has_passed() {
+    let (auth, signer) = offline_layer();
+    let second_header = TokenSource::header(HeaderName::from_static("x-second"));
+    let second_auth = auth.clone().token_sources([second_header]);
+    let is_second_banned = Arc::new(Mutex::new(false));
+    let bans = Arc::clone(&is_second_banned);
+    let rule = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
+        let is_banned = claims.name() == Some("second") && *bans.lock().unwrap();
+        (!is_banned).then_some(()).ok_or_else(AuthError::forbidden)
+    });
+    let layers = (auth, rule.clone().recheck_every(PERIOD), second_auth);
+    let lines =
+        async move |mut head: Parts| lines_until_the_end_of(&rule.admit(&mut head).await.unwrap());
+    let app = Router::new().route("/", routing::get(lines)).layer(layers);
+    let [first, second] = ["first", "second"].map(|name| signer.token(json!({ "name": name })));
+    let request = bearer(&first).header("x-second", second);
+    let response = app.oneshot(request.body(Body::empty()).unwrap()).await;
+    *is_second_banned.lock().unwrap() = true;
+    let reading = response.unwrap().into_body().collect();
+    timeout(PERIOD + SECOND, reading).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn under_one_rule_an_ordinary_reply_keeps_none_of_its_requests_extensions() {
+    let ((auth, token), db, witness) = (login(), Database::default(), Arc::new(()));
+    let app = Router::new().route("/", routing::get("ok"));
+    let request = bearer(&token).extension(Arc::clone(&witness));
+    let app = app.layer((auth, db.rechecking()));
+    let response = app.oneshot(request.body(Body::empty()).unwrap()).await;
+    assert_eq!(response.as_ref().unwrap().status(), 200);
+    assert_eq!(Arc::strong_count(&witness), 1);
+}
