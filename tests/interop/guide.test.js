@@ -2,8 +2,10 @@
 
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { get } from "node:http";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
@@ -51,14 +53,16 @@ test("the guide's app", async (t) => {
       env[name] = value;
     }
     const { origin } = new URL(env.WEB3AUTH_UNIFIED_JWKS_URL);
+    const cwd = mkdtempSync(join(tmpdir(), "guide-"));
+    t.after(() => rmSync(cwd, { recursive: true }));
     const type = async (app, script) => {
       const checked = script.replace(/^(curl .*?) +# (.*?)\.*$/gm, '$1 | grep -qF "$2"');
       const local = checked.replaceAll("http://127.0.0.1:7733", origin).replaceAll("localhost:3000", app.url);
-      const options = { timeout: 60_000, env: { PATH: process.env.PATH } };
+      const options = { cwd, timeout: 60_000, env: { PATH: process.env.PATH } };
       return (await promisify(execFile)("bash", ["-exc", `${local}\nwait`], options)).stdout;
     };
     const [members, guests, ...later] = blocks("docs/guide.md", "sh").filter((block) => block.includes("localhost:3000"));
-    assert.equal(later.length, 3);
+    assert.equal(later.length, 4);
     await type(await start(t, env), members + guests);
     const { evmAddress } = await (await fetch(`${origin}/token?user=alice`)).json();
     const app = await start(t, { ...env, ADMIN: evmAddress.toLowerCase() });
@@ -144,8 +148,9 @@ test("the guide's app", async (t) => {
   await withEmptyDatabase("names what is wrong with its settings", () => {
     const env = { ...key.env, DATABASE_URL: db.url };
     assert.match(failureOf("guide", key.env), /DATABASE_URL/);
-    for (const name of ["ADMIN", "CACHE_SECONDS"]) assert.match(failureOf("guide", { ...env, [name]: "x" }), new RegExp(name));
-    assert.match(failureOf("guide", { ...env, APP_ORIGIN: "*" }), /origin/i);
+    for (const name of ["ADMIN", "APP_ORIGIN", "CACHE_SECONDS", "DATABASE_URL"]) {
+      assert.match(failureOf("guide", { ...env, [name]: "*" }), new RegExp(name));
+    }
   });
 
   await withEmptyDatabase("in Chromium", async (t) => {

@@ -20,7 +20,8 @@ use tower_web3auth::Web3AuthLayer;
 async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
     tracing_subscriber::fmt::init();
     let url = env::var("DATABASE_URL").map_err(|_| "set DATABASE_URL")?;
-    let db = db::open(&url).await?;
+    let db = db::open(&url).await;
+    let db = db.map_err(|error| format!("cannot open DATABASE_URL: {error}"))?;
 
     // Layers
     let auth = Web3AuthLayer::from_env()?;
@@ -36,7 +37,10 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
     // Routes
     let members_only = (auth.clone(), members.clone());
     let app = members::routes().route_layer(members_only.clone());
-    let guests_too = (auth.bad_token_as_guest(), members.optional());
+    let guests_too = (
+        auth.clone().bad_token_as_guest(),
+        members.clone().optional(),
+    );
     let app = app.merge(guests::routes().route_layer(guests_too));
     let admins_only = (members_only.clone(), admins::rule());
     let app = app.merge(admins::routes().route_layer(admins_only.clone()));
@@ -51,7 +55,8 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
 
     // Server
     let app = app.with_state(db);
-    let app = outer::wrap(app, env::var("APP_ORIGIN").ok().as_deref())?;
+    let app = outer::wrap(app, env::var("APP_ORIGIN").ok().as_deref());
+    let app = app.map_err(|error| format!("APP_ORIGIN is wrong: {error}"))?;
     let port = env::var("PORT").unwrap_or("3000".to_owned());
     let listener = TcpListener::bind(format!("127.0.0.1:{port}")).await?;
     println!("Listening on http://{}", listener.local_addr()?);

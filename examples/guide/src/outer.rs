@@ -23,8 +23,8 @@ use tracing::Span;
 pub fn wrap(app: Router, origin: Option<&str>) -> Result<Router, Box<dyn Error + Send + Sync>> {
     let mut csrf = CsrfLayer::new();
     if let Some(origin) = origin {
-        csrf = csrf.add_trusted_origin(origin)?;
         check_spelling(origin)?;
+        csrf = csrf.add_trusted_origin(origin)?;
     }
     let origin = origin.map(HeaderValue::from_str).transpose()?;
     let readable = ["grpc-status", "grpc-message", "retry-after"];

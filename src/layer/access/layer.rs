@@ -179,7 +179,10 @@ impl AuthorizeLayer {
     ///   rule about one message is rechecked from then on, and can later close the whole socket. Check
     ///   one message with an ordinary function instead.
     /// - If one head passes the same rule twice in this way, the rule is rechecked only as it saw that
-    ///   head the first time. To ask a rule two questions, give each its own copy of the head.
+    ///   head the first time. To ask a rule two questions, give each its own copy of a head that has
+    ///   not passed that rule yet.
+    /// - What a copy of the head has passed is reliably rechecked only while you keep the claims that
+    ///   this returned for it. So keep them, and wait for [`ended`](IdentityClaims::ended) on each.
     /// - A head keeps the values of the rules that it has passed, even when a new token is admitted. So
     ///   give each new token a fresh copy of the handshake's head.
     ///
