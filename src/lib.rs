@@ -22,8 +22,8 @@
 //! ```
 //!
 //! For accounts, roles, bans and logout, add an [`AuthorizeLayer`], which runs a function of yours
-//! after the token has been verified. For links and `EventSource`, which cannot send a header, use
-//! [`LoginCookie`].
+//! after the token has been verified. [`EndRequestBodyLayer`] lets a ban stop uploads and gRPC request
+//! streams too. For links and `EventSource`, which cannot send a header, use [`LoginCookie`].
 //!
 //! [`Verifier`] does the checking, and works without the layer too. [`VerifierBuilder`] holds its
 //! settings. Without Axum or Tonic, read `request.extensions().get::<IdentityClaims>()`.
@@ -80,8 +80,9 @@ pub use error::{AuthError, ConfigError, FetchError, WalletError};
 pub use issuer::Issuer;
 pub use keys::status::KeyStatus;
 pub use layer::{
-    AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, LoginCookie, ResponseBody,
-    ResponseFuture, TokenSource, Web3Auth, Web3AuthLayer,
+    AllowPreflight, AllowPreflightLayer, Authorize, AuthorizeLayer, EndRequestBody,
+    EndRequestBodyLayer, LoginCookie, RequestBody, ResponseBody, ResponseFuture, TokenSource,
+    Web3Auth, Web3AuthLayer,
 };
 pub use settings::VerifierBuilder;
 pub use verifier::Verifier;

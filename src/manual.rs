@@ -1,5 +1,6 @@
 //! Makes the Rust snippets in the README and in `docs` into doctests. Those in `other-tools.md`
-//! need more crates, and `.ci/outside/run` runs them. Those in `guide.md` are `examples/guide`.
+//! need more crates, and `.ci/outside/run` runs them. Those in `guide.md` are `examples/guide`,
+//! and those in `grpc.md` are from `examples/tonic`.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(

@@ -7,7 +7,7 @@ use tonic::{Code, Request, Status, server::NamedService};
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, WalletError},
-    layer::{AllowPreflight, Authorize, Web3Auth, extensions::required_claims_in},
+    layer::{AllowPreflight, Authorize, EndRequestBody, Web3Auth, extensions::required_claims_in},
 };
 
 /// # Tonic
@@ -44,6 +44,10 @@ impl<S: NamedService> NamedService for AllowPreflight<S> {
 }
 
 impl<S: NamedService> NamedService for Authorize<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+impl<S: NamedService> NamedService for EndRequestBody<S> {
     const NAME: &'static str = S::NAME;
 }
 

@@ -1,18 +1,29 @@
-//! A Tonic server with one service behind the layer, and the health service left open.
+//! A Tonic server with all four kinds of call behind a rule, and a ban that ends open calls. Health
+//! checks and reflection need no login. `docs/grpc.md` explains the code.
 //!
 //! `cargo run --example tonic`
+//!
+//! `ADMIN` names the account that may ban, and `APP_ORIGIN` the origin of a page that may call.
 
+mod access;
+mod browser;
+mod client;
 #[path = "../common/mod.rs"]
 mod common;
+mod demo;
+mod generated;
 mod wallets;
 
-use std::process::ExitCode;
+use std::{env, process::ExitCode, str::FromStr, time::Duration};
 
+use access::Bans;
 use common::BoxError;
+use generated::wallets_server::WalletsServer;
 use tonic::transport::{Server, server::TcpIncoming};
+use tonic_web::GrpcWebLayer;
 use tower::Layer as _;
-use tower_web3auth::{Issuer, Web3AuthLayer};
-use wallets::WalletsServer;
+use tower_web3auth::{EndRequestBodyLayer, Web3AuthLayer};
+use wallets::WalletsService;
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -22,29 +33,40 @@ async fn main() -> ExitCode {
 async fn serve() -> Result<(), BoxError> {
     let (verifier, demo) = common::verifier()?;
     let auth = Web3AuthLayer::from(verifier);
+    let admin = demo.as_ref().map(demo::admin).or(setting("ADMIN")?);
+    let bans = Bans::default();
+
+    let members = access::members(bans.clone()).recheck_every(Duration::from_secs(1));
+    let methods = access::methods(admin);
+    let guard = (auth, members, methods, EndRequestBodyLayer::new());
+    let wallets = WalletsServer::new(WalletsService { bans });
+
     let (_reporter, health) = tonic_health::server::health_reporter();
-    // To guard every service instead, use `Server::builder().layer(auth)`.
+    let reflection = tonic_reflection::server::Builder::configure()
+        .register_encoded_file_descriptor_set(generated::DESCRIPTORS)
+        .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        .build_v1()?;
     let server = Server::builder()
+        .accept_http1(true)
+        .layer(browser::cors(setting("APP_ORIGIN")?))
+        .layer(GrpcWebLayer::new())
+        .add_service(guard.layer(wallets))
         .add_service(health)
-        .add_service(auth.layer(WalletsServer));
+        .add_service(reflection);
 
     let listener = common::listen().await?;
-    if let Some(issuer) = demo {
-        let curl = format!(
-            "curl -s -D - -o - --http2-prior-knowledge -H 'content-type: application/grpc' \
-             -H 'te: trailers' http://{}/wallet.Wallets/Check",
-            listener.local_addr()?
-        );
-        let token = issuer.token(Issuer::Social).sign();
-        // Five zero bytes are one empty gRPC message.
-        println!("\n# The caller's address, and grpc-status 0");
-        println!(
-            "head -c 5 /dev/zero | {curl} --data-binary @- -H 'authorization: Bearer {token}'"
-        );
-        // Without a body, since curl may call it an error if the refusal comes before that is sent.
-        println!("\n# No token: grpc-status 16\n{curl} -X POST");
+    let address = listener.local_addr()?;
+    // Tonic sets this only on a listener that it opens itself. Without it, small replies wait.
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    let serving = tokio::spawn(server.serve_with_incoming(incoming));
+    if let Some(issuer) = &demo {
+        demo::run(issuer, address).await;
     }
-    Ok(server
-        .serve_with_incoming(TcpIncoming::from(listener))
-        .await?)
+    Ok(serving.await??)
+}
+
+fn setting<T: FromStr>(name: &str) -> Result<Option<T>, String> {
+    let text = env::var(name).ok().filter(|text| !text.is_empty());
+    let value = text.map(|text| text.parse()).transpose();
+    value.map_err(|_| format!("{name} is not valid"))
 }

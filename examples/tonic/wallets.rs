@@ -1,80 +1,86 @@
-//! The service of `wallet.proto`. The routing that `tonic-prost-build` would generate is written
-//! out below the handlers, so that no `protoc` is needed.
+//! The methods of `wallet.proto`.
 
-use std::{
-    convert::Infallible,
-    task::{Context, Poll},
+use std::time::Duration;
+
+use futures_util::{
+    StreamExt as _,
+    stream::{self, BoxStream},
+};
+use tonic::{Request, Response, Status, Streaming};
+use tower_web3auth::{AuthError, IdentityClaims};
+
+use super::{
+    access::{Bans, Role},
+    generated::{Address, Total, wallets_server::Wallets},
 };
 
-use futures_util::{StreamExt as _, future::BoxFuture, stream::BoxStream};
-use tonic::{
-    Request, Response, Status, Streaming,
-    body::Body,
-    server::{Grpc, NamedService},
-};
-use tonic_prost::ProstCodec;
-use tower::{Service, service_fn};
-use tower_web3auth::IdentityClaims;
+type Addresses = BoxStream<'static, Result<Address, Status>>;
 
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Address {
-    #[prost(string, tag = "1")]
-    pub text: String,
+#[derive(Default)]
+pub struct WalletsService {
+    pub bans: Bans,
 }
 
-async fn check(request: Request<Address>) -> Result<Response<Address>, Status> {
-    let claims = IdentityClaims::from_grpc(&request)?;
-    owned(&claims, request.get_ref()).map(Response::new)
-}
+#[tonic::async_trait]
+impl Wallets for WalletsService {
+    async fn check(&self, request: Request<Address>) -> Result<Response<Address>, Status> {
+        let claims = IdentityClaims::from_grpc(&request)?;
+        owned(&claims, request.get_ref()).map(Response::new)
+    }
 
-async fn check_each(
-    request: Request<Streaming<Address>>,
-) -> Result<Response<BoxStream<'static, Result<Address, Status>>>, Status> {
-    let claims = IdentityClaims::from_grpc(&request)?;
-    let replies = request
-        .into_inner()
-        .map(move |address| owned(&claims, &address?));
-    Ok(Response::new(replies.boxed()))
+    type CheckEachStream = Addresses;
+
+    async fn check_each(
+        &self,
+        request: Request<Streaming<Address>>,
+    ) -> Result<Response<Addresses>, Status> {
+        let claims = IdentityClaims::from_grpc(&request)?;
+        let addresses = request.into_inner();
+        let replies = addresses.map(move |address| owned(&claims, &address?));
+        Ok(Response::new(replies.boxed()))
+    }
+
+    async fn check_all(
+        &self,
+        request: Request<Streaming<Address>>,
+    ) -> Result<Response<Total>, Status> {
+        let claims = IdentityClaims::from_grpc(&request)?;
+        let (mut addresses, mut count) = (request.into_inner(), 0);
+        // After a ban, this `?` returns the refusal, so half a stream is never counted.
+        while let Some(address) = addresses.message().await? {
+            owned(&claims, &address)?;
+            count += 1;
+        }
+        Ok(Response::new(Total { count }))
+    }
+
+    type WatchStream = Addresses;
+
+    async fn watch(&self, request: Request<Address>) -> Result<Response<Addresses>, Status> {
+        let address = self.check(request).await?.into_inner();
+        let replies = stream::repeat(address).then(async |address| {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            Ok(address)
+        });
+        Ok(Response::new(replies.boxed()))
+    }
+
+    async fn ban(&self, request: Request<Address>) -> Result<Response<Address>, Status> {
+        if request.extensions().get() != Some(&Role::Admin) {
+            return Err(AuthError::forbidden().into());
+        }
+        self.bans.add(request.get_ref().text.parse()?);
+        Ok(Response::new(request.into_inner()))
+    }
 }
 
 fn owned(claims: &IdentityClaims, address: &Address) -> Result<Address, Status> {
     let text = if address.text.is_empty() {
         let address = claims.evm_address();
-        address
-            .ok_or(Status::not_found("no EVM wallet"))?
-            .to_string()
+        let address = address.ok_or_else(|| Status::not_found("no EVM wallet"))?;
+        address.to_string()
     } else {
         claims.require_address(&address.text)?.address().to_string()
     };
     Ok(Address { text })
-}
-
-#[derive(Clone)]
-pub struct WalletsServer;
-
-impl NamedService for WalletsServer {
-    const NAME: &'static str = "wallet.Wallets";
-}
-
-impl Service<http::Request<Body>> for WalletsServer {
-    type Response = http::Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        Box::pin(async move {
-            let mut grpc = Grpc::new(ProstCodec::default());
-            Ok(match request.uri().path() {
-                "/wallet.Wallets/Check" => grpc.unary(service_fn(check), request).await,
-                "/wallet.Wallets/CheckEach" => {
-                    grpc.streaming(service_fn(check_each), request).await
-                }
-                _ => Status::unimplemented("no such method").into_http(),
-            })
-        })
-    }
 }

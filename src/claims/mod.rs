@@ -16,7 +16,7 @@ use std::{
 
 use serde::de::DeserializeOwned;
 
-pub(crate) use ending::Rechecks;
+pub(crate) use ending::{Ending, Rechecks, Waiting};
 pub(crate) use facts::{Provenance, TokenFacts};
 use listing::Listing;
 pub use owned::Owned;

@@ -162,6 +162,8 @@ table! {
         "this route asks for an Owned wallet but needs exactly one path parameter called address";
     MISSING_LAYER: "missing_layer", INTERNAL_SERVER_ERROR, INTERNAL, none,
         "a handler or access rule needs claims but is not behind Web3AuthLayer";
+    BODY_LAYER_OUTSIDE: "missing_layer", INTERNAL_SERVER_ERROR, INTERNAL, none,
+        "EndRequestBodyLayer is not behind Web3AuthLayer; put it last in the tuple of layers";
 }
 
 /// In the order of `FoundIn`, and then of `ExpectedForm`.

@@ -12,8 +12,8 @@ use pin_project::pin_project;
 use super::stream::{Polled, Step, StreamEnd};
 use crate::claims::IdentityClaims;
 
-/// The response body of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize): the
-/// inner service's, or a refusal's.
+/// The response body of [`Web3Auth`](crate::Web3Auth) and of this crate's other services: the
+/// inner service's, or a refusal's. It ends at its trailers, whatever the inner body would still yield.
 ///
 /// It yields `Bytes` whatever the inner body yields, and copies nothing if that is `Bytes` too. The
 /// default is empty, for outer layers that make responses of their own.
@@ -58,27 +58,33 @@ impl<B: Body> Body for ResponseBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         let mut kind = self.project().kind;
-        match kind.as_mut().project() {
+        let polled = match kind.as_mut().project() {
             KindProjection::Inner(body, _) => poll_bytes(body, cx),
-            KindProjection::Ending(body, end) if !end.applies_to(&*body) => poll_bytes(body, cx),
-            KindProjection::Ending(body, end) => match end.step(cx, |cx| poll_bytes(body, cx)) {
-                Step::Inner(polled) => polled,
-                Step::End(last) => {
-                    kind.set(Kind::Refusal(Bytes::new()));
-                    Poll::Ready(last.map(Ok))
+            KindProjection::Ending(body, end) => {
+                match end.step(body.size_hint(), cx, |cx| poll_bytes(body, cx)) {
+                    Step::Inner(polled) => polled,
+                    Step::End(last) => {
+                        kind.set(Kind::Refusal(Bytes::new()));
+                        Poll::Ready(last.map(Ok))
+                    }
                 }
-            },
+            }
             KindProjection::Refusal(bytes) if bytes.is_empty() => Poll::Ready(None),
             KindProjection::Refusal(bytes) => {
                 Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
             }
+        };
+        // Tonic turns a stream's error into trailers, and then goes on with its later messages.
+        if matches!(&polled, Poll::Ready(Some(Ok(frame))) if frame.is_trailers()) {
+            kind.set(Kind::Refusal(Bytes::new()));
         }
+        polled
     }
 
     fn is_end_stream(&self) -> bool {
         match &self.kind {
-            Kind::Inner(body, _) => body.is_end_stream(),
-            Kind::Ending(body, end) => end.is_end_stream(body),
+            Kind::Ending(_, end) if end.has_cut() => false,
+            Kind::Inner(body, _) | Kind::Ending(body, _) => body.is_end_stream(),
             Kind::Refusal(bytes) => bytes.is_empty(),
         }
     }

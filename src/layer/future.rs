@@ -26,14 +26,10 @@ pub(super) struct ResponseDuties {
 
 impl ResponseDuties {
     #[inline(never)]
-    fn carry_out<B>(
-        self,
-        mut response: Response<B>,
-        cx: &mut Context<'_>,
-    ) -> Response<ResponseBody<B>> {
+    fn carry_out<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
         self.caching.mark(response.headers_mut());
         let (claims, headers) = (self.end_stream_with, response.headers());
-        if let Some(end) = claims.clone().and_then(|c| StreamEnd::new(headers, c, cx)) {
+        if let Some(end) = claims.clone().and_then(|c| StreamEnd::new(headers, c)) {
             return response.map(|body| ResponseBody::ending(body, end));
         }
         // A body may wait on an outer rule's claims, which do not keep an inner rule's extensions.
@@ -42,7 +38,7 @@ impl ResponseDuties {
     }
 }
 
-/// The response future of [`Web3Auth`](crate::Web3Auth) and [`Authorize`](crate::Authorize).
+/// The response future of [`Web3Auth`](crate::Web3Auth) and of this crate's other services.
 #[pin_project]
 #[must_use = "futures do nothing unless polled"]
 pub struct ResponseFuture<S, B>
@@ -107,7 +103,7 @@ where
                     if duties.end_stream_with.is_none() && duties.caching == Caching::default() {
                         return Poll::Ready(Ok(response.map(|b| ResponseBody::inner(b, None))));
                     }
-                    return Poll::Ready(Ok(mem::take(duties).carry_out(response, cx)));
+                    return Poll::Ready(Ok(mem::take(duties).carry_out(response)));
                 }
                 StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
                 StateProjection::Deciding(admission, _) => {
@@ -137,11 +133,13 @@ where
 fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
     use std::error::Error;
 
-    let source = response
-        .extensions()
-        .get::<tonic::Status>()
-        .and_then(Error::source);
-    if let Some(error) = source.and_then(|s| s.downcast_ref::<crate::error::AuthError>().cloned()) {
+    let Some(status) = response.extensions().get::<tonic::Status>() else {
+        return response;
+    };
+    // A request body's error is wrapped by each body type that it has passed through.
+    let mut sources = std::iter::successors(status.source(), |&error| error.source());
+    if let Some(error) = sources.find_map(|s| s.downcast_ref::<crate::error::AuthError>().cloned())
+    {
         response.extensions_mut().insert(error);
     }
     response

@@ -10,6 +10,7 @@ use super::{
     extensions::{Guest, make_guest, start_afresh},
     future::{Admission, ResponseDuties},
     refusal::{self, RefusalHook},
+    request_body::follow_new_claims,
     search::{self, Place},
 };
 use crate::{
@@ -142,9 +143,9 @@ impl Gate {
     #[inline]
     fn conclude(&self, verdict: Verdict, is_from_cookie: bool, request: &mut Parts) -> Outcome {
         let caching = Caching::of(&self.places, is_from_cookie);
-        let former = match request.extensions.get() {
-            None => None,
-            Some(Guest::Unverified(_, former)) => former.clone(),
+        let (was_guest, former) = match request.extensions.get() {
+            None => (false, None),
+            Some(Guest::Unverified(_, former)) => (true, former.clone()),
             Some(Guest::Refused(error)) => {
                 let is_guest = self.guests > Guests::Nobody;
                 return self.turn_away(error.clone(), is_guest, caching, request);
@@ -159,7 +160,9 @@ impl Gate {
                         ..caching
                     },
                 };
-                self.let_in(claims, former, request);
+                if self.let_in(claims, former, request) || was_guest {
+                    follow_new_claims(&request.extensions);
+                }
                 return Ok(duties);
             }
             Ok(_) => Cause::Forbidden,
@@ -202,16 +205,24 @@ impl Gate {
         }
     }
 
-    /// `former` are claims that the request lost when it became a guest's.
+    /// `former` are claims that the request lost when it became a guest's. Returns whether it has
+    /// had claims before.
     #[inline]
-    fn let_in(&self, claims: IdentityClaims, former: Option<IdentityClaims>, request: &mut Parts) {
+    fn let_in(
+        &self,
+        claims: IdentityClaims,
+        former: Option<IdentityClaims>,
+        request: &mut Parts,
+    ) -> bool {
         self.prepare(request);
-        if let earlier @ Some(_) = request.extensions.insert(claims).or(former)
-            && let Some(claims) = request.extensions.get_mut::<IdentityClaims>()
-        {
-            claims.keep_rechecks_of(earlier);
-        }
         telemetry::accepted();
+        let Some(earlier) = request.extensions.insert(claims).or(former) else {
+            return false;
+        };
+        if let Some(claims) = request.extensions.get_mut::<IdentityClaims>() {
+            claims.keep_rechecks_of(Some(earlier));
+        }
+        true
     }
 
     fn let_in_as_guest(&self, error: AuthError, request: &mut Parts) {

@@ -84,6 +84,9 @@ impl Web3AuthLayer {
     /// or busy. [`recheck_every`](crate::AuthorizeLayer::recheck_every) ends the same streams at a
     /// rule's refusal too. Until then, no byte, frame or trailer is changed.
     ///
+    /// **Neither ends what the client sends.** For uploads and gRPC request streams, add
+    /// [`EndRequestBodyLayer`](crate::EndRequestBodyLayer).
+    ///
     /// | Content type | Ends between messages, with |
     /// |---|---|
     /// | gRPC and gRPC-Web | the error's gRPC status |
@@ -105,7 +108,7 @@ impl Web3AuthLayer {
     /// - Compression hides the messages, so keep it outside this layer. A reply that is compressed
     ///   already is cut with no reason: gRPC and Connect after a second, the others at once.
     /// - No other response is cut, nor one whose length is known, and no handler is cancelled. End
-    ///   WebSockets, request streams and NDJSON with [`IdentityClaims::ended`].
+    ///   WebSockets and NDJSON with [`IdentityClaims::ended`].
     ///
     /// The streams need a Tokio runtime with timers.
     pub fn end_streams_at_expiry(self) -> Self {

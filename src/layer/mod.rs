@@ -1,7 +1,8 @@
 //! The Tower middleware. No other module knows about requests.
 //!
 //! [`gate`] decides about a request, with the token that [`search`] finds. [`access`] runs the
-//! application's rules, and [`stream`] ends response streams with their login.
+//! application's rules. When a login ends, [`stream`] ends its response, and [`request_body`] its
+//! request.
 
 mod access;
 mod body;
@@ -14,6 +15,7 @@ mod grpc;
 mod layer;
 mod preflight;
 mod refusal;
+mod request_body;
 mod search;
 mod service;
 mod stream;
@@ -23,5 +25,6 @@ pub use body::ResponseBody;
 pub use future::ResponseFuture;
 pub use layer::Web3AuthLayer;
 pub use preflight::{AllowPreflight, AllowPreflightLayer};
+pub use request_body::{EndRequestBody, EndRequestBodyLayer, RequestBody};
 pub use search::{LoginCookie, TokenSource};
 pub use service::Web3Auth;

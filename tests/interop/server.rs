@@ -2,8 +2,8 @@
 //!
 //! Arguments: a client id, and the key URLs of the social, external and v11 issuers.
 
-#[path = "../../examples/tonic/wallets.rs"]
-mod wallets;
+#[path = "../tonic/mod.rs"]
+mod service;
 
 use tonic::transport::{Server, server::TcpIncoming};
 use tower_web3auth::{Issuer, Verifier, Web3AuthLayer};
@@ -21,6 +21,6 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("Listening on http://{}", incoming.local_addr()?);
     let server = Server::builder()
         .layer(auth)
-        .add_service(wallets::WalletsServer);
+        .add_service(service::wallets_server());
     Ok(server.serve_with_incoming(incoming).await?)
 }

@@ -23,7 +23,7 @@ use tower::{Layer as _, Service as _, ServiceBuilder, ServiceExt as _, service_f
 use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 
 use crate::{
-    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::WalletsServer, start},
+    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::wallets_server, start},
     support::{web::*, *},
     wallets::EVM,
 };
@@ -105,7 +105,7 @@ impl Apps {
         let routes = Router::new()
             .route("/", routing::get(me))
             .route_layer(rule.clone());
-        let service = auth.layer(rule.layer(WalletsServer));
+        let service = auth.layer(rule.layer(wallets_server()));
         Self {
             http: serve(routes.layer(auth)).await,
             grpc: start!(transport::Server::builder().add_service(service)),

@@ -1,7 +1,7 @@
 //! Tonic servers behind the layer. Tonic's client reports a bare 401 as UNAUTHENTICATED too, so
 //! refusals are checked on the raw headers.
 
-#[path = "../../examples/tonic/wallets.rs"]
+#[path = "../tonic/mod.rs"]
 pub mod service;
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use http::{Version, request::Builder};
 use http_body::Frame;
 use http_body_util::StreamBody;
 use serde_json::json;
-use service::{Address, WalletsServer};
+use service::{Address, wallets_server};
 use tonic::{
     Code, Request,
     client::Grpc,
@@ -44,7 +44,7 @@ macro_rules! start {
 }
 pub(crate) use start;
 
-async fn channel(server: &Server) -> Channel {
+pub async fn channel(server: &Server) -> Channel {
     let endpoint = Channel::from_shared(format!("http://{}", server.0)).unwrap();
     endpoint.connect().await.unwrap()
 }
@@ -102,7 +102,7 @@ async fn a_guarded_server_refuses_with_trailers_only() {
     let server = start!(
         transport::Server::builder()
             .layer(layer)
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
     let with = |changes| bearer(&signer.token(changes));
     for (request, status, code) in [
@@ -195,13 +195,13 @@ async fn grpc_web_works_with_the_layer_on_either_side_of_its_translation() {
         base()
             .layer(layer.clone())
             .layer(GrpcWebLayer::new())
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
     let inside = start!(
         base()
             .layer(GrpcWebLayer::new())
             .layer(layer)
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
     let token = signer.token(json!({ "wallets": [{ "address": EVM }] }));
     for server in [outside, inside] {
@@ -227,7 +227,7 @@ async fn one_service_is_guarded_while_health_and_reflection_stay_open() {
     let reflection = tonic_reflection::server::Builder::configure()
         .build_v1()
         .unwrap();
-    let routes = Routes::new(offline_layer().0.layer(WalletsServer))
+    let routes = Routes::new(offline_layer().0.layer(wallets_server()))
         .add_service(tonic_health::server::health_reporter().1)
         .add_service(reflection);
     let server = start!(transport::Server::builder().add_routes(routes));
@@ -285,9 +285,9 @@ async fn handlers_get_the_claims_and_return_errors_as_statuses() {
     let guarded = start!(
         transport::Server::builder()
             .layer(layer.optional())
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
-    let unguarded = start!(transport::Server::builder().add_service(WalletsServer));
+    let unguarded = start!(transport::Server::builder().add_service(wallets_server()));
     let ask = |text: &str| authorized(Address { text: text.into() }, &token);
     for (server, request, expected) in [
         (&guarded, ask(&EVM.to_lowercase()), Ok(EVM)),
@@ -322,7 +322,7 @@ async fn a_two_way_stream_flows_message_by_message() {
     let server = start!(
         transport::Server::builder()
             .layer(layer)
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
     let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
     let messages = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(|text| Address { text });

@@ -11,7 +11,7 @@ use tower_web3auth::{
 };
 
 use crate::{
-    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::WalletsServer, start},
+    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::wallets_server, start},
     support::{web::*, *},
     wallets::EVM,
 };
@@ -41,7 +41,7 @@ async fn a_refused_token_is_a_guest_unless_a_policy_or_an_outage_refused_it() {
     let grpc = start!(
         transport::Server::builder()
             .layer(layer)
-            .add_service(WalletsServer)
+            .add_service(wallets_server())
     );
     let cookie = |token: &str| get("/").header("cookie", format!("t={token}"));
 
@@ -142,7 +142,11 @@ async fn a_grpc_handlers_refusal_is_in_the_responses_extensions_too() {
     // One message, whose address is `x`.
     let body = tonic::body::Body::new(String::from("\0\0\0\0\x03\x0a\x01x"));
     let request = raw_grpc(bearer(&signer.valid())).body(body).unwrap();
-    let response = layer.layer(WalletsServer).oneshot(request).await.unwrap();
+    let response = layer
+        .layer(wallets_server())
+        .oneshot(request)
+        .await
+        .unwrap();
     let error = response.extensions().get::<AuthError>().unwrap();
     assert_eq!(
         (error.code(), error.status().as_u16()),

@@ -15,7 +15,7 @@ use tower_web3auth::{
 };
 
 use crate::{
-    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::WalletsServer, start},
+    grpc::{EMPTY_MESSAGE, assert_trailers_only, raw_grpc, service::wallets_server, start},
     support::{web::*, *},
     wallets::EVM,
 };
@@ -121,7 +121,7 @@ async fn over_grpc_it_meets_the_same_rule_as_a_header() {
     let nameless = AuthorizeLayer::new(async |claims: IdentityClaims, _: &Parts| {
         claims.name().map_or(Ok(()), |_| Err(AuthError::revoked()))
     });
-    let service = reading_it(layer).layer(nameless.layer(WalletsServer));
+    let service = reading_it(layer).layer(nameless.layer(wallets_server()));
     let server = start!(transport::Server::builder().add_service(service));
     let call = async |changes| {
         let request = raw_grpc(with_cookie(get("/"), &signer.token(changes)));

@@ -18,6 +18,7 @@ mod errors;
 mod faults;
 mod forgeries;
 mod grpc;
+mod grpc_page;
 mod guests;
 mod guide;
 mod hooks;

@@ -1,33 +1,35 @@
-//! The Tonic method of `shop.proto`. It is routed by hand, so that no `protoc` is needed.
+//! The gRPC service of `shop.proto`, whose code `build.rs` generates.
 
-use axum::{extract::State, response::IntoResponse};
 use futures_util::{StreamExt as _, stream::BoxStream};
-use tonic::{Request, Response, Status, server::Grpc};
-use tonic_prost::ProstCodec;
+use proto::{
+    Order, Wallet,
+    shop_server::{self, ShopServer},
+};
+use tonic::{Request, Response, Status};
 use tower_web3auth::{EvmAddress, IdentityClaims};
 
-use crate::{Shop, db::Order};
+use crate::{Shop, db};
 
-#[derive(prost::Message)]
-struct Wallet {
-    #[prost(string, tag = "1")]
-    address: String,
+mod proto {
+    tonic::include_proto!("shop");
 }
 
-type Orders = BoxStream<'static, Result<Order, Status>>;
-
-async fn method(shop: Shop, request: Request<Wallet>) -> Result<Response<Orders>, Status> {
-    let claims = IdentityClaims::from_grpc(&request)?;
-    let wallet = claims.require_owned(request.get_ref().address.parse::<EvmAddress>()?)?;
-    Ok(Response::new(shop.feed.watch(wallet).map(Ok).boxed()))
+pub fn service(shop: Shop) -> ShopServer<Shop> {
+    ShopServer::new(shop)
 }
 
-pub async fn watch_orders(
-    State(shop): State<Shop>,
-    request: axum::extract::Request,
-) -> impl IntoResponse {
-    let method = tower::service_fn(|request| method(shop.clone(), request));
-    Grpc::new(ProstCodec::default())
-        .server_streaming(method, request)
-        .await
+#[tonic::async_trait]
+impl shop_server::Shop for Shop {
+    type WatchOrdersStream = BoxStream<'static, Result<Order, Status>>;
+
+    async fn watch_orders(
+        &self,
+        request: Request<Wallet>,
+    ) -> Result<Response<Self::WatchOrdersStream>, Status> {
+        let claims = IdentityClaims::from_grpc(&request)?;
+        let wallet = claims.require_owned(request.get_ref().address.parse::<EvmAddress>()?)?;
+        let orders = self.feed.watch(wallet);
+        let orders = orders.map(|db::Order { id, item }| Ok(Order { id, item }));
+        Ok(Response::new(orders.boxed()))
+    }
 }

@@ -24,11 +24,7 @@ mod tests;
 
 use std::{env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, time::Duration};
 
-use axum::{
-    Router,
-    middleware::from_fn,
-    routing::{get, post},
-};
+use axum::{Router, middleware::from_fn, routing::get};
 use db::Db;
 use feed::Feed;
 use tokio::net::TcpListener;
@@ -86,16 +82,19 @@ async fn app_from_env() -> Result<Router, BoxError> {
 }
 
 fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
+    let shop = Shop {
+        db: db.clone(),
+        feed: Feed::default(),
+    };
     let guarded = Router::new()
         .route(
             "/wallets/{address}/orders",
             get(orders::list).post(orders::place),
         )
         .route("/wallets/{address}/feed", get(orders::watch))
-        .route("/shop.Shop/WatchOrders", post(grpc::watch_orders));
+        .route_service("/shop.Shop/{*method}", grpc::service(shop.clone()));
     let public = Router::new().route("/hello", get(hello::greet));
-    let feed = Feed::default();
-    access::guard(guarded, public, auth, db.clone(), period).with_state(Shop { db, feed })
+    access::guard(guarded, public, auth, db, period).with_state(shop)
 }
 
 /// This comes after the last route. Errors are restyled last of all, to include the CSRF check's.

@@ -4,13 +4,13 @@
 //! extensions may hold its claims, inside any type, so the series holds those only weakly.
 //! Otherwise the two would keep each other in memory.
 
-use std::{any::Any, mem, panic::RefUnwindSafe, pin::Pin, sync::Arc, time::Duration};
+use std::{any::Any, mem, panic::RefUnwindSafe, sync::Arc, time::Duration};
 
 use http::{Extensions, request::Parts};
 
 use super::{recheck::Series, rule::SharedRule, steps::Step};
 use crate::{
-    claims::{IdentityClaims, Rechecks},
+    claims::{IdentityClaims, Rechecks, Waiting},
     error::AuthError,
 };
 
@@ -67,8 +67,12 @@ impl Checkpoint {
 }
 
 impl Rechecks for Checkpoint {
-    fn refusal(self: Arc<Self>) -> Pin<Box<dyn Future<Output = AuthError> + Send + Sync>> {
+    fn wait(self: Arc<Self>) -> Waiting {
         Box::pin(async move { self.series.ending().await })
+    }
+
+    fn refusal(&self) -> Option<AuthError> {
+        self.series.refusal()
     }
 
     fn is_nested(&self) -> bool {

@@ -14,6 +14,7 @@ use crate::{
         extensions::{make_refused, required_claims_in},
         future::{Admission, ResponseDuties},
         refusal::{self, RefusalHook},
+        request_body::follow_new_claims,
     },
     telemetry,
 };
@@ -121,8 +122,10 @@ impl AuthorizeLayer {
     ///
     /// The layer ends the response streams that
     /// [`end_streams_at_expiry`](crate::Web3AuthLayer::end_streams_at_expiry) lists, at a refusal or
-    /// at expiry. To end anything else, wait for [`IdentityClaims::ended`]. Rechecks run only while
-    /// such a stream is open or something waits, so an ordinary request is checked once.
+    /// at expiry. **It does not end what the client sends.** For uploads and gRPC request streams, add
+    /// [`EndRequestBodyLayer`](crate::EndRequestBodyLayer). To end anything else, wait for
+    /// [`IdentityClaims::ended`]. Rechecks run only while such a stream or body is open or something
+    /// waits, so an ordinary request is checked once.
     ///
     /// - A recheck repeats this rule and every rule inside it that let the request in, in order. Each
     ///   gets the claims and the head that it had, with the new values of the rules before it.
@@ -139,7 +142,7 @@ impl AuthorizeLayer {
     ///
     /// - Rules further out, policies and other middleware do not run again. So call this on the
     ///   outermost rule.
-    /// - A stream's rechecks begin with its response head. A handler that waits for long before it
+    /// - A response's rechecks begin with its head. A handler that waits for long before it
     ///   answers should wait for `ended` too.
     /// - On a socket, call `ended` on the claims that your handler received, and not on a copy that an
     ///   outer rule stored. Once the handler's claims are dropped, an inner rule is rechecked without
@@ -210,7 +213,8 @@ impl AuthorizeLayer {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
             Ok(claims) => match self.check(claims, &mut head, None).await {
                 Ok(rechecked) => {
-                    duties.end_stream_with = rechecked;
+                    duties.end_stream_with =
+                        rechecked.inspect(|_| follow_new_claims(&head.extensions));
                     None
                 }
                 Err(error) if self.takes_for_a_guest(&error) => {

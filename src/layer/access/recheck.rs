@@ -84,6 +84,10 @@ impl Series {
         why.unwrap_or_else(interrupted)
     }
 
+    pub(super) fn refusal(&self) -> Option<AuthError> {
+        self.0.ending.borrow().clone()
+    }
+
     fn keep_running(&self) {
         let mut schedule = self.0.lock();
         if !mem::replace(&mut schedule.has_had_a_waiter, true) {

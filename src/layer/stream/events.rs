@@ -1,8 +1,9 @@
 //! Server-sent events, each of which ends with an empty line.
 //!
 //! An event counts as begun only from its first `data` field, since a server may send any other line
-//! long before it has an event. A client drops an `id` or `event` that no empty line follows, so
-//! when it reconnects, it still asks for the event that it missed.
+//! long before it has an event. `EventSource` drops an `id` that no empty line follows, so when it
+//! reconnects, it still asks for the event that it missed. `fetch-event-source` keeps an `id` as soon
+//! as it has read the line, and misses that event unless the server sends the `id` after the `data`.
 
 use super::framing::{Framing, Position};
 

@@ -19,10 +19,13 @@ use std::{
 use bytes::Bytes;
 use framing::{Framing, Position};
 use http::HeaderMap;
-use http_body::{Body, Frame};
+use http_body::{Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::{claims::IdentityClaims, error::AuthError};
+use crate::{
+    claims::{Ending, IdentityClaims},
+    error::AuthError,
+};
 
 /// How long a body that may be complete must be silent before it is ended.
 const SILENCE: Duration = Duration::from_secs(1);
@@ -36,7 +39,6 @@ pub(super) enum Step<E> {
 }
 
 pub(super) struct StreamEnd {
-    claims: IdentityClaims,
     login: Login,
     framing: Box<dyn Framing>,
     progress: Progress,
@@ -45,18 +47,21 @@ pub(super) struct StreamEnd {
 }
 
 enum Login {
-    Good(Pin<Box<dyn Future<Output = AuthError> + Send + Sync>>),
+    Good(Ending),
     /// With the time at which a message that is still unfinished is cut off.
     Ended(AuthError, Instant),
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Progress {
     NotBegun,
+    /// A body that knows its length from the start is no stream, unless it outruns that length.
+    Known {
+        bytes_left: u64,
+    },
     Flowing,
     /// Part of a frame was held back, so only the farewell may follow.
     Cut,
-    SentOwnTrailers,
 }
 
 impl StreamEnd {
@@ -64,75 +69,71 @@ impl StreamEnd {
     pub(super) fn new(
         headers: &HeaderMap,
         claims: IdentityClaims,
-        cx: &mut Context<'_>,
     ) -> Option<Box<AssertUnwindSafe<Self>>> {
-        let (framing, mut ended) = (protocols::framing_of(headers)?, Box::pin(claims.ended()));
-        // Rechecks begin now, since a client can put off the first read for as long as it likes.
-        if claims.rechecks().is_some() && ended.as_mut().poll(cx).is_ready() {
-            ended = Box::pin(claims.ended());
-        }
         Some(Box::new(AssertUnwindSafe(Self {
-            claims,
-            login: Login::Good(ended),
-            framing,
+            framing: protocols::framing_of(headers)?,
+            login: Login::Good(Ending::begin(claims)),
             progress: Progress::NotBegun,
             silent_since: None,
             timer: None,
         })))
     }
 
-    /// A body that knows its length from the start is no stream, whatever its type says.
-    pub(super) fn applies_to(&self, body: &impl Body) -> bool {
-        match self.progress {
-            Progress::NotBegun => body.size_hint().exact().is_none(),
-            Progress::Flowing | Progress::Cut => true,
-            Progress::SentOwnTrailers => false,
-        }
-    }
-
     pub(super) fn has_cut(&self) -> bool {
         self.progress == Progress::Cut
     }
 
-    pub(super) fn is_end_stream(&self, body: &impl Body) -> bool {
-        match self.progress {
-            Progress::Cut => false,
-            Progress::SentOwnTrailers if self.claims.time_left().is_zero() => true,
-            _ => body.is_end_stream(),
-        }
-    }
-
     pub(super) fn step<E>(
         &mut self,
+        size: SizeHint,
         cx: &mut Context<'_>,
         poll_inner: impl FnOnce(&mut Context<'_>) -> Polled<E>,
     ) -> Step<E> {
-        if self.has_cut() {
-            return self.end();
+        match (self.progress, size.exact()) {
+            (Progress::Cut, _) => return self.end(),
+            (Progress::NotBegun, Some(bytes_left)) => {
+                self.progress = Progress::Known { bytes_left }
+            }
+            (Progress::NotBegun, None) => self.progress = Progress::Flowing,
+            _ => {}
         }
-        self.progress = Progress::Flowing;
-        let cut_off_at = self.watch_login(cx);
         // The inner body comes first, so that one that is complete keeps its own ending.
         match poll_inner(cx) {
             Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
-                Ok(_) if cut_off_at.is_some_and(|at| Instant::now() >= at) => self.end(),
-                Ok(data) => self.pass(data, cut_off_at.is_some()),
-                Err(trailers) => {
-                    self.progress = Progress::SentOwnTrailers;
-                    Step::Inner(Poll::Ready(Some(Ok(trailers))))
-                }
+                Ok(data) if self.is_within_known_length(&data) => self.pass(data, false),
+                Ok(data) => match self.look_at_login(|ending| ending.why()) {
+                    Some(cut_off_at) if Instant::now() >= cut_off_at => self.end(),
+                    cut_off_at => self.pass(data, cut_off_at.is_some()),
+                },
+                Err(trailers) => Step::Inner(Poll::Ready(Some(Ok(trailers)))),
             },
-            Poll::Pending => self.wait(cut_off_at, cx),
-            over => Step::Inner(over),
+            Poll::Pending if self.progress == Progress::Flowing => {
+                let cut_off_at = self.look_at_login(|ending| ending.watch(cx));
+                self.wait(cut_off_at, cx)
+            }
+            other => Step::Inner(other),
         }
     }
 
+    fn is_within_known_length(&mut self, data: &Bytes) -> bool {
+        if let Progress::Known { bytes_left } = self.progress {
+            self.progress = match bytes_left.checked_sub(data.len() as u64) {
+                Some(bytes_left) => Progress::Known { bytes_left },
+                None => Progress::Flowing,
+            };
+        }
+        self.progress != Progress::Flowing
+    }
+
     /// Once the login has ended, the time at which an unfinished message is cut off.
-    fn watch_login(&mut self, cx: &mut Context<'_>) -> Option<Instant> {
-        if let Login::Good(ended) = &mut self.login
-            && let Poll::Ready(error) = ended.as_mut().poll(cx)
+    fn look_at_login(
+        &mut self,
+        why_ended: impl FnOnce(&mut Ending) -> Option<AuthError>,
+    ) -> Option<Instant> {
+        if let Login::Good(ending) = &mut self.login
+            && let Some(why) = why_ended(ending)
         {
-            self.login = Login::Ended(error, Instant::now() + self.framing.time_to_finish());
+            self.login = Login::Ended(why, Instant::now() + self.framing.time_to_finish());
         }
         match self.login {
             Login::Good(_) => None,

@@ -7,7 +7,7 @@ use tower_web3auth::{EvmAddress, Owned};
 
 use super::*;
 use crate::{
-    grpc::{EMPTY_MESSAGE, raw_grpc, service::WalletsServer, start},
+    grpc::{EMPTY_MESSAGE, raw_grpc, service::wallets_server, start},
     wallets::EVM,
 };
 
@@ -28,7 +28,7 @@ async fn a_caller_whom_an_optional_rule_refuses_is_a_guest_with_that_rules_error
         .route_layer(rule.clone());
     let http = serve(routes.layer(auth.clone())).await;
     let grpc =
-        start!(transport::Server::builder().add_service(auth.layer(rule.layer(WalletsServer))));
+        start!(transport::Server::builder().add_service(auth.layer(rule.layer(wallets_server()))));
     for (token, row, page, code, status, queries) in [
         (&*token, Row::Admin, "true true", "ok", None, 4),
         (

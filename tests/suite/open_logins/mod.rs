@@ -1,11 +1,13 @@
 //! One rule on every path: guests' pages, sockets, and streams that are already open.
 
+mod calls;
 mod combined;
 mod guests;
 mod rechecks;
 mod sockets;
 mod stacks;
 mod streams;
+mod uploads;
 
 use std::{
     sync::{Arc, Mutex},

@@ -20,7 +20,7 @@ use tower::{Layer as _, ServiceExt as _};
 use super::*;
 use crate::grpc::{
     self,
-    service::{Address, WalletsServer},
+    service::{Address, wallets_server},
     start,
 };
 
@@ -256,7 +256,7 @@ async fn over_sockets_a_ban_ends_a_tonic_stream_and_an_event_stream() {
     let ((auth, token), db) = (login(), Database::default());
     let rule = db.members().recheck_every(SECOND / 20);
     let grpc =
-        start!(transport::Server::builder().add_service(auth.layer(rule.layer(WalletsServer))));
+        start!(transport::Server::builder().add_service(auth.layer(rule.layer(wallets_server()))));
     let requests = stream::iter([Address::default(), Address::default()]).chain(stream::pending());
     let (path, codec) = (
         "/wallet.Wallets/CheckEach".parse().unwrap(),

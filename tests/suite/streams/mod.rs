@@ -1,7 +1,8 @@
 //! Streams that end when their token does, and responses that must not.
 
+mod hints;
 mod protocols;
-mod unchanged;
+pub mod unchanged;
 
 use std::{convert::Infallible, pin::Pin, time::Duration};
 
@@ -23,7 +24,7 @@ use crate::{
     cache::SetClock,
     grpc::{
         self,
-        service::{Address, WalletsServer},
+        service::{Address, wallets_server},
         start,
     },
     support::{web::*, *},
@@ -327,7 +328,7 @@ async fn over_sockets_a_tonic_stream_ends_with_status_16_only_if_that_was_asked_
         (layer, false),
     ] {
         let server = transport::Server::builder().layer(GrpcWebLayer::new());
-        let server = start!(server.layer(layer).add_service(WalletsServer));
+        let server = start!(server.layer(layer).add_service(wallets_server()));
         let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
         let messages = stream::poll_fn(move |cx| receiver.poll_recv(cx));
         let (path, codec) = (

@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    fmt,
     task::{Context, Poll, Waker},
 };
 
@@ -24,16 +25,16 @@ enum Turn {
 
 /// Before each turn, the size hint's bounds and the end-of-stream flag.
 #[derive(Clone, Debug)]
-struct Scripted(VecDeque<(Turn, (u64, Option<u64>), bool)>);
+pub struct Scripted(VecDeque<(Turn, (u64, Option<u64>), bool)>);
 
 impl Body for Scripted {
     type Data = Bytes;
-    type Error = ();
+    type Error = fmt::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ()>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, fmt::Error>>> {
         Poll::Ready(match self.0.pop_front().map(|(turn, ..)| turn) {
             Some(Turn::Data(data)) => Some(Ok(Frame::data(data.into()))),
             Some(Turn::Trailers) => Some(Ok(Frame::trailers(HeaderMap::from_iter([(
@@ -41,7 +42,7 @@ impl Body for Scripted {
                 7.into(),
             )])))),
             Some(Turn::Silence(_)) => return Poll::Pending,
-            Some(Turn::Error) => Some(Err(())),
+            Some(Turn::Error) => Some(Err(fmt::Error)),
             None => None,
         })
     }
@@ -61,7 +62,7 @@ impl Body for Scripted {
     }
 }
 
-fn bodies() -> impl Strategy<Value = Scripted> {
+pub fn bodies() -> impl Strategy<Value = Scripted> {
     let pieces: Vec<&[u8]> = vec![
         MESSAGE,
         b"\0\0\0",
@@ -90,8 +91,8 @@ fn bodies() -> impl Strategy<Value = Scripted> {
     vec((turn, hint, prop::bool::weighted(0.1)), 0..20).prop_map(|turns| Scripted(turns.into()))
 }
 
-async fn observe(
-    mut body: impl Body<Data = Bytes, Error = ()> + Unpin,
+pub async fn observe(
+    mut body: impl Body<Data = Bytes, Error: fmt::Debug> + Unpin,
     script: &Scripted,
 ) -> Vec<String> {
     let mut seen = Vec::new();

@@ -14,7 +14,6 @@ use std::{
 };
 
 use axum::{Extension, Router, ServiceExt as _, extract::Request, routing::get};
-use tokio::runtime::{self, Runtime};
 use tower::{Service as _, service_fn};
 use tower_web3auth::{IdentityClaims, Web3AuthLayer};
 use tower_web3auth_benches::{
@@ -34,21 +33,7 @@ const NAMES: [&str; 3] = [
 static ROUTER_IN_TURN: AtomicUsize = AtomicUsize::new(0);
 static REQUESTS: AtomicUsize = AtomicUsize::new(0);
 
-/// An argument runs only the runtime whose name contains it.
-fn main() {
-    let wanted = std::env::args().nth(1).unwrap_or_default();
-    let one_thread = runtime::Builder::new_current_thread().enable_all().build();
-    for (name, runtime) in [
-        ("default runtime", Runtime::new()),
-        ("one thread", one_thread),
-    ] {
-        if name.contains(&wanted) {
-            runtime.unwrap().block_on(measure(name));
-        }
-    }
-}
-
-async fn measure(runtime: &str) {
+pub async fn measure(runtime: &str) {
     let signer = Signer::new(0);
     let layer = Web3AuthLayer::from(KeyServer::start(&[&signer]).verifier().build().unwrap());
     let server = serve_in_turns([

@@ -1,0 +1,123 @@
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use http_body::Body;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::body::RequestBody;
+use crate::{
+    claims::IdentityClaims,
+    error::{Cause, wire},
+    layer::{
+        body::ResponseBody,
+        extensions::Guest,
+        future::{ResponseDuties, ResponseFuture},
+        refusal,
+    },
+    telemetry,
+};
+
+/// Makes a request's body fail once its login has ended, so that a ban also stops an upload, or the
+/// messages that a gRPC client sends.
+///
+/// The other layers end only responses. Put this one on after them:
+///
+/// ```
+/// use std::time::Duration;
+/// use axum::{Router, body::Bytes, http::request::Parts, routing::post};
+/// use tower_web3auth::{AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, Web3AuthLayer};
+/// # async fn is_banned(_: &IdentityClaims) -> bool { false }
+///
+/// let auth = Web3AuthLayer::new("your-client-id")?;
+/// let members = AuthorizeLayer::new(async |claims: IdentityClaims, _: &Parts| {
+///     if is_banned(&claims).await { Err(AuthError::forbidden()) } else { Ok(()) }
+/// });
+/// let members = members.recheck_every(Duration::from_secs(10));
+/// // The handler is not called for an upload whose user is banned on the way.
+/// let app: Router = Router::new()
+///     .route("/files", post(async |file: Bytes| format!("{} bytes", file.len())))
+///     .route_layer((auth, members, EndRequestBodyLayer::new()));
+/// # Ok::<(), tower_web3auth::ConfigError>(())
+/// ```
+///
+/// A login ends when its token expires, or when a [recheck](crate::AuthorizeLayer::recheck_every)
+/// ends it. The request and its response share one series of rechecks.
+///
+/// - While the login is good, and for a guest, the body keeps its frames, trailers, size hint and
+///   errors. An empty body costs no timer, task or allocation.
+/// - Once the login has ended, the body fails at every read, and a reader that is waiting is woken.
+///   It never ends cleanly, so half an upload cannot pass for the whole. A body that had been read
+///   to its end stays whole.
+/// - The error has the [`AuthError`](crate::AuthError) among its
+///   [sources](std::error::Error::source), and its text is safe to send to the client. With the
+///   `tonic` feature, Tonic makes the refusal's `Status` of it.
+/// - The handler is not cancelled, and its reply stands. So pass the error on, as `?` does. Axum's
+///   extractors answer 400, with a text that names the error's code.
+///
+/// The layer can stand anywhere inside a [`Web3AuthLayer`](crate::Web3AuthLayer), since it follows
+/// the layers further in too. Outside one, it refuses every request with `missing_layer`, and logs
+/// the mistake. It needs a Tokio runtime with timers.
+///
+/// # Limits
+///
+/// - It cannot take back what has been read. Tonic reads one HTTP/2 frame at a time, which is up to
+///   16 KiB by default, and hands out every message in it before it reads again. If each message
+///   takes your handler long, wait for [`ended`](crate::IdentityClaims::ended) beside the work.
+/// - `GrpcWebLayer` turns any error of a body into `INTERNAL`, so keep it outside this layer.
+/// - A WebSocket is no request body, and a login that [`admit`](crate::AuthorizeLayer::admit) begins
+///   is not the request's. End both with [`ended`](crate::IdentityClaims::ended).
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+#[non_exhaustive]
+pub struct EndRequestBodyLayer {}
+
+impl EndRequestBodyLayer {
+    /// The layer, which has no settings.
+    pub const fn new() -> Self {
+        Self {}
+    }
+}
+
+impl<S> Layer<S> for EndRequestBodyLayer {
+    type Service = EndRequestBody<S>;
+
+    fn layer(&self, inner: S) -> EndRequestBody<S> {
+        EndRequestBody { inner }
+    }
+}
+
+/// The service that [`EndRequestBodyLayer`] makes. The inner service must be `Clone`, and take a
+/// [`RequestBody`].
+#[derive(Clone, Debug)]
+pub struct EndRequestBody<S> {
+    inner: S,
+}
+
+impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for EndRequestBody<S>
+where
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>> + Clone,
+    ReqBody: Body,
+{
+    type Response = Response<ResponseBody<ResBody>>;
+    type Error = S::Error;
+    type Future = ResponseFuture<S, RequestBody<ReqBody>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let claims = head.extensions.get::<IdentityClaims>().cloned();
+        if claims.is_none() && head.extensions.get::<Guest>().is_none() {
+            // Frees the slot that `poll_ready` reserved.
+            self.inner = self.inner.clone();
+            let error = telemetry::misused(Cause::Mistake(&wire::BODY_LAYER_OUTSIDE).into());
+            return ResponseFuture::refused(refusal::respond(error, &head, None));
+        }
+        let body = RequestBody::new(body, claims, &mut head.extensions);
+        let future = self.inner.call(Request::from_parts(head, body));
+        ResponseFuture::passed(future, ResponseDuties::default())
+    }
+}

@@ -1,0 +1,44 @@
+// grpc-js keeps sending after a ban, and the server says what it read.
+
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { test } from "node:test";
+import grpc from "@grpc/grpc-js";
+import { bearer, grpcClient, newKey, run } from "./support.js";
+
+const FORBIDDEN = "forbidden: this login may not make this request";
+
+// Each gives the call, and the error that it ends with.
+const CALLS = {
+  "a two-way call": (client, metadata) => {
+    const call = client.checkEach(metadata).resume();
+    return [call, once(call, "error").then(([error]) => error)];
+  },
+  "a client stream": (client, metadata) => {
+    let call;
+    const failed = new Promise((resolve) => (call = client.checkAll(metadata, resolve)));
+    return [call, failed];
+  },
+};
+// How many messages the client sends every 20 ms, after its first.
+const PACES = { silent: 0, steady: 1, flooding: 200 };
+
+for (const [kind, open] of Object.entries(CALLS)) {
+  for (const [pace, burst] of Object.entries(PACES)) {
+    test(`a ban ends ${kind} in both directions when its client is ${pace}`, { timeout: 60_000 }, async (t) => {
+      const key = await newKey();
+      const server = run(t, "interop-room", { env: key.env });
+      const client = grpcClient(t, "tonic/wallet.proto", (proto) => proto.wallet.Wallets, await server.host());
+      const [call, failed] = open(client, bearer(await key.mint()));
+      call.write({ text: "hello" });
+      const sending = setInterval(() => Array.from({ length: burst }, () => call.write({ text: "hello" })), 20);
+      t.after(() => clearInterval(sending));
+
+      await server.line(/^read hello/);
+      server.stdin.write("ban\n");
+      assert.equal(await server.line(/^read (?!hello)(.*)/), `PermissionDenied ${FORBIDDEN}`);
+      const { code, details } = await failed;
+      assert.deepEqual([code, details], [grpc.status.PERMISSION_DENIED, FORBIDDEN]);
+    });
+  }
+}
