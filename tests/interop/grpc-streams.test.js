@@ -22,6 +22,8 @@ const CALLS = {
 };
 // How many messages the client sends every 20 ms, after its first.
 const PACES = { silent: 0, steady: 1, flooding: 200 };
+// Hyper closes a connection on which many frames of under 256 bytes wait to be read.
+const HELLO = { text: "hello".repeat(60) };
 
 for (const [kind, open] of Object.entries(CALLS)) {
   for (const [pace, burst] of Object.entries(PACES)) {
@@ -30,8 +32,8 @@ for (const [kind, open] of Object.entries(CALLS)) {
       const server = run(t, "interop-room", { env: key.env });
       const client = grpcClient(t, "tonic/wallet.proto", (proto) => proto.wallet.Wallets, await server.host());
       const [call, failed] = open(client, bearer(await key.mint()));
-      call.write({ text: "hello" });
-      const sending = setInterval(() => Array.from({ length: burst }, () => call.write({ text: "hello" })), 20);
+      call.write(HELLO);
+      const sending = setInterval(() => Array.from({ length: burst }, () => call.write(HELLO)), 20);
       t.after(() => clearInterval(sending));
 
       await server.line(/^read hello/);
