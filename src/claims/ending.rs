@@ -6,33 +6,28 @@ use std::{
     panic::RefUnwindSafe,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, Waker, ready},
+    task::Poll,
     time::{Duration, SystemTime},
 };
 
-use tokio::time::{Sleep, sleep};
+use tokio::sync::SetOnce;
 
-use super::{IdentityClaims, Node};
-use crate::error::{AuthError, Cause};
+use super::{IdentityClaims, Node, watch::Watch};
+use crate::error::AuthError;
 
 /// The access rules that let one request in, and that are to be asked again.
 pub(crate) trait Rechecks: Any + Send + Sync + RefUnwindSafe {
-    /// Completes when a recheck ends the login. Rechecks run from its first poll until its drop.
-    fn wait(self: Arc<Self>) -> Waiting;
+    /// Rechecks run only while they have a waiter.
+    fn add_waiter(&self);
 
-    /// Why a recheck has ended the login, if one has.
-    fn refusal(&self) -> Option<AuthError>;
+    fn remove_waiter(&self);
+
+    /// It is set when a recheck ends the login.
+    fn refusal(&self) -> &SetOnce<AuthError>;
 
     /// Whether a rechecked rule stands outside the last one, and so has claims of its own.
     fn is_nested(&self) -> bool;
 }
-
-pub(crate) type Waiting = Pin<Box<dyn Future<Output = AuthError> + Send + Sync>>;
-
-/// Timers miss a suspend or a clock that is set, so a wait looks at the clock now and then: soon at
-/// first, and rarely on a long stream, of which a server may hold many thousands.
-const FIRST_LOOK: Duration = Duration::from_millis(250);
-const RAREST_LOOK: Duration = Duration::from_secs(30);
 
 /// # Streams
 impl IdentityClaims {
@@ -72,7 +67,14 @@ impl IdentityClaims {
     ///
     /// As Tokio does, if it must wait outside a runtime with timers.
     pub fn ended(&self) -> impl Future<Output = AuthError> + Send + Sync + Unpin + use<> {
-        Ending::new(self.clone())
+        let (claims, mut watch) = (self.clone(), None);
+        poll_fn(move |cx| {
+            let begun = watch.get_or_insert_with(|| Watch::begin(claims.clone()));
+            let why = begun.why_ended_or_wake(cx);
+            // A future that has completed must not keep the rechecks running.
+            watch.take_if(|_| why.is_some());
+            why.map_or(Poll::Pending, Poll::Ready)
+        })
     }
 
     /// Completes at [`valid_until`](Self::valid_until). Unlike [`ended`](Self::ended), it knows
@@ -86,8 +88,8 @@ impl IdentityClaims {
     ///
     /// As Tokio does, if it must wait outside a runtime with timers.
     pub fn expired(&self) -> impl Future<Output = ()> + Send + Sync + Unpin + use<> {
-        let mut ending = Ending::new(self.without_rechecks());
-        poll_fn(move |cx| Pin::new(&mut ending).poll(cx).map(drop))
+        let mut ended = self.without_rechecks().ended();
+        poll_fn(move |cx| Pin::new(&mut ended).poll(cx).map(drop))
     }
 
     pub(crate) fn time_left(&self) -> Duration {
@@ -119,83 +121,6 @@ impl IdentityClaims {
     pub(crate) fn keep_rechecks_of(&mut self, earlier: Option<Self>) {
         if let Some(rechecks) = earlier.as_ref().and_then(Self::rechecks) {
             *self = self.with_rechecks(Arc::clone(rechecks));
-        }
-    }
-}
-
-/// Completes when a login ends.
-pub(crate) struct Ending {
-    claims: IdentityClaims,
-    rechecks: Option<Waiting>,
-    timer: Option<Pin<Box<Sleep>>>,
-    look: Duration,
-}
-
-impl Ending {
-    fn new(claims: IdentityClaims) -> Self {
-        Self {
-            rechecks: claims.rechecks().cloned().map(Rechecks::wait),
-            claims,
-            timer: None,
-            look: FIRST_LOOK,
-        }
-    }
-
-    /// For a body. Its rechecks begin now, since its first read can be put off for any time.
-    pub(crate) fn begin(claims: IdentityClaims) -> Self {
-        let mut ending = Self::new(claims);
-        let _ = ending.poll_rechecks(&mut Context::from_waker(Waker::noop()));
-        ending
-    }
-
-    /// Why the login has ended, if it has. Unlike a poll, this sets no timer, and gives the true
-    /// answer even to a task that has used up its turn in Tokio.
-    pub(crate) fn why(&self) -> Option<AuthError> {
-        if self.claims.time_left().is_zero() {
-            return Some(Cause::JUST_EXPIRED.into());
-        }
-        self.claims.rechecks()?.refusal()
-    }
-
-    /// As [`why`](Self::why), and wakes the caller when the login ends.
-    pub(crate) fn watch(&mut self, cx: &mut Context<'_>) -> Option<AuthError> {
-        match Pin::new(self).poll(cx) {
-            Poll::Ready(why) => Some(why),
-            Poll::Pending => None,
-        }
-    }
-
-    fn poll_rechecks(&mut self, cx: &mut Context<'_>) -> Poll<AuthError> {
-        let Some(rechecks) = &mut self.rechecks else {
-            return Poll::Pending;
-        };
-        let why = ready!(rechecks.as_mut().poll(cx));
-        self.rechecks = None;
-        Poll::Ready(why)
-    }
-}
-
-impl Future for Ending {
-    type Output = AuthError;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<AuthError> {
-        let this = self.get_mut();
-        loop {
-            if let Some(why) = this.why() {
-                this.rechecks = None;
-                return Poll::Ready(why);
-            }
-            let start = || Box::pin(sleep(this.claims.time_left().min(this.look)));
-            if this
-                .timer
-                .get_or_insert_with(start)
-                .as_mut()
-                .poll(cx)
-                .is_pending()
-            {
-                return this.poll_rechecks(cx);
-            }
-            (this.timer, this.look) = (None, RAREST_LOOK.min(this.look * 2));
         }
     }
 }

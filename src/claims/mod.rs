@@ -7,6 +7,7 @@ mod listing;
 mod owned;
 mod profile;
 mod serialize;
+mod watch;
 
 use std::{
     fmt,
@@ -16,13 +17,14 @@ use std::{
 
 use serde::de::DeserializeOwned;
 
-pub(crate) use ending::{Ending, Rechecks, Waiting};
+pub(crate) use ending::Rechecks;
 pub(crate) use facts::{Provenance, TokenFacts};
 use listing::Listing;
 pub use owned::Owned;
 #[cfg(any(feature = "alloy", feature = "axum"))]
 pub(crate) use owned::sealed::Ownable;
 use profile::{Field, Profile};
+pub(crate) use watch::Watch;
 
 use crate::{
     issuer::Issuer,

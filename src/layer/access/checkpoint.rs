@@ -7,10 +7,11 @@
 use std::{any::Any, mem, panic::RefUnwindSafe, sync::Arc, time::Duration};
 
 use http::{Extensions, request::Parts};
+use tokio::sync::SetOnce;
 
 use super::{recheck::Series, rule::SharedRule, steps::Step};
 use crate::{
-    claims::{IdentityClaims, Rechecks, Waiting},
+    claims::{IdentityClaims, Rechecks},
     error::AuthError,
 };
 
@@ -67,12 +68,16 @@ impl Checkpoint {
 }
 
 impl Rechecks for Checkpoint {
-    fn wait(self: Arc<Self>) -> Waiting {
-        Box::pin(async move { self.series.ending().await })
+    fn add_waiter(&self) {
+        self.series.add_waiter();
     }
 
-    fn refusal(&self) -> Option<AuthError> {
-        self.series.refusal()
+    fn remove_waiter(&self) {
+        self.series.remove_waiter();
+    }
+
+    fn refusal(&self) -> &SetOnce<AuthError> {
+        self.series.ending()
     }
 
     fn is_nested(&self) -> bool {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, SetOnce},
     task::AbortHandle,
     time::{Instant, timeout, timeout_at},
 };
@@ -30,9 +30,9 @@ pub(super) struct Series(Arc<Shared>);
 struct Shared {
     /// Those of the first rule, without their rechecks. The series ends at their expiry.
     claims: IdentityClaims,
-    /// Why the login has ended. Each waiter holds a receiver.
-    ending: watch::Sender<Option<AuthError>>,
-    /// Tells the task that a waiter has left, or that the schedule has changed.
+    /// Why the login has ended.
+    ending: SetOnce<AuthError>,
+    /// Tells the task that the last waiter has left, or that the schedule has changed.
     changed: Notify,
     schedule: Mutex<Schedule>,
 }
@@ -43,6 +43,7 @@ struct Schedule {
     period: Duration,
     due_at: Instant,
     failures_in_a_row: u8,
+    waiters: usize,
     has_had_a_waiter: bool,
     task: Option<AbortHandle>,
 }
@@ -51,13 +52,14 @@ impl Series {
     pub(super) fn new(claims: &IdentityClaims, period: Duration) -> Arc<Self> {
         Arc::new(Self(Arc::new(Shared {
             claims: claims.clone(),
-            ending: watch::Sender::new(None),
+            ending: SetOnce::new(),
             changed: Notify::new(),
             schedule: Mutex::new(Schedule {
                 steps: Steps::default(),
                 period,
                 due_at: first_due_at(period),
                 failures_in_a_row: 0,
+                waiters: 0,
                 has_had_a_waiter: false,
                 task: None,
             }),
@@ -74,22 +76,21 @@ impl Series {
         schedule.steps.add(step);
     }
 
-    pub(super) async fn ending(&self) -> AuthError {
-        // Locals drop in reverse, so the receiver is gone before the task is told to look.
-        let _leaving = NotifyOnDrop(&self.0.changed);
-        let mut ending = self.0.ending.subscribe();
-        self.keep_running();
-        let ended = ending.wait_for(Option::is_some).await;
-        let why = ended.ok().and_then(|why| why.clone());
-        why.unwrap_or_else(interrupted)
+    pub(super) fn ending(&self) -> &SetOnce<AuthError> {
+        &self.0.ending
     }
 
-    pub(super) fn refusal(&self) -> Option<AuthError> {
-        self.0.ending.borrow().clone()
-    }
-
-    fn keep_running(&self) {
+    pub(super) fn remove_waiter(&self) {
         let mut schedule = self.0.lock();
+        schedule.waiters -= 1;
+        if schedule.waiters == 0 {
+            self.0.changed.notify_one();
+        }
+    }
+
+    pub(super) fn add_waiter(&self) {
+        let mut schedule = self.0.lock();
+        schedule.waiters += 1;
         if !mem::replace(&mut schedule.has_had_a_waiter, true) {
             let soonest = Instant::now() + schedule.period.mul_f64(SPARED_SHARE);
             schedule.due_at = schedule.due_at.max(soonest);
@@ -113,14 +114,6 @@ impl Drop for Series {
     }
 }
 
-struct NotifyOnDrop<'a>(&'a Notify);
-
-impl Drop for NotifyOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.notify_one();
-    }
-}
-
 struct Task {
     shared: Arc<Shared>,
     /// Whether it stopped because nobody waits, and so will be started again when somebody does.
@@ -134,7 +127,7 @@ impl Task {
         while mem::take(&mut is_due) || self.shared.wait_until_due().await {
             // Boxed, so that an idle stream does not hold the room for a check.
             if let Err(error) = Box::pin(self.shared.check()).await {
-                self.shared.ending.send_replace(Some(error));
+                let _ = self.shared.ending.set(error);
                 return;
             }
         }
@@ -145,8 +138,9 @@ impl Task {
 /// After a panic in a rule, or the runtime's end, nothing would check the login again.
 impl Drop for Task {
     fn drop(&mut self) {
-        if !self.is_released && self.shared.ending.borrow().is_none() {
-            self.shared.ending.send_replace(Some(interrupted()));
+        if !self.is_released {
+            let error = AuthError::unavailable("a recheck panicked, or its runtime ended");
+            let _ = self.shared.ending.set(error);
         }
     }
 }
@@ -157,7 +151,7 @@ impl Shared {
         loop {
             let due_at = {
                 let mut schedule = self.lock();
-                if self.ending.is_closed() {
+                if schedule.waiters == 0 {
                     schedule.task = None;
                     return false;
                 }
@@ -201,8 +195,4 @@ impl Shared {
 /// At random, so that streams which open together are not rechecked together.
 fn first_due_at(period: Duration) -> Instant {
     Instant::now() + period.mul_f64(1.0 - (1.0 - SPARED_SHARE) * fastrand::f64())
-}
-
-fn interrupted() -> AuthError {
-    AuthError::unavailable("a recheck panicked, or its runtime ended")
 }

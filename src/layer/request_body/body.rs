@@ -121,7 +121,7 @@ impl State {
             *self = Self::Watched(Logins::new(claims.take()));
         }
         match self {
-            Self::Watched(logins) if must_wait => logins.watch(cx),
+            Self::Watched(logins) if must_wait => logins.why_ended_or_wake(cx),
             Self::Watched(logins) => logins.why_ended(),
             _ => None,
         }

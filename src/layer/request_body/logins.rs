@@ -12,7 +12,7 @@ use std::{
 use http::Extensions;
 
 use crate::{
-    claims::{Ending, IdentityClaims},
+    claims::{IdentityClaims, Watch},
     error::AuthError,
 };
 
@@ -23,7 +23,7 @@ pub(super) struct Logins(Arc<Mutex<List>>);
 struct Link(Weak<Mutex<List>>);
 
 struct List {
-    endings: Vec<Ending>,
+    watches: Vec<Watch>,
     /// A reader that waits must look again when a login is added.
     reader: Option<Waker>,
 }
@@ -31,7 +31,7 @@ struct List {
 impl Logins {
     pub(super) fn new(claims: Option<IdentityClaims>) -> Self {
         Self(Arc::new(Mutex::new(List {
-            endings: claims.into_iter().map(Ending::begin).collect(),
+            watches: claims.into_iter().map(Watch::begin).collect(),
             reader: None,
         })))
     }
@@ -41,14 +41,15 @@ impl Logins {
     }
 
     pub(super) fn why_ended(&self) -> Option<AuthError> {
-        self.lock().endings.iter().find_map(Ending::why)
+        self.lock().watches.iter().find_map(Watch::why_ended)
     }
 
-    /// As [`why_ended`](Self::why_ended), and wakes the caller when a login ends.
-    pub(super) fn watch(&self, cx: &mut Context<'_>) -> Option<AuthError> {
+    pub(super) fn why_ended_or_wake(&self, cx: &mut Context<'_>) -> Option<AuthError> {
         let mut list = self.lock();
         list.reader = Some(cx.waker().clone());
-        list.endings.iter_mut().find_map(|ending| ending.watch(cx))
+        list.watches
+            .iter_mut()
+            .find_map(|watch| watch.why_ended_or_wake(cx))
     }
 
     fn lock(&self) -> MutexGuard<'_, List> {
@@ -62,7 +63,7 @@ pub(in crate::layer) fn follow_new_claims(extensions: &Extensions) {
         && let Some(claims) = extensions.get::<IdentityClaims>()
     {
         let logins = Logins(logins);
-        logins.lock().endings.push(Ending::begin(claims.clone()));
+        logins.lock().watches.push(Watch::begin(claims.clone()));
         let reader = logins.lock().reader.take();
         reader.into_iter().for_each(Waker::wake);
     }

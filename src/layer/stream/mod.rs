@@ -23,7 +23,7 @@ use http_body::{Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use crate::{
-    claims::{Ending, IdentityClaims},
+    claims::{IdentityClaims, Watch},
     error::AuthError,
 };
 
@@ -47,7 +47,7 @@ pub(super) struct StreamEnd {
 }
 
 enum Login {
-    Good(Ending),
+    Good(Watch),
     /// With the time at which a message that is still unfinished is cut off.
     Ended(AuthError, Instant),
 }
@@ -72,7 +72,8 @@ impl StreamEnd {
     ) -> Option<Box<AssertUnwindSafe<Self>>> {
         Some(Box::new(AssertUnwindSafe(Self {
             framing: protocols::framing_of(headers)?,
-            login: Login::Good(Ending::begin(claims)),
+            // Rechecks begin now, since a client can put off the first read for as long as it likes.
+            login: Login::Good(Watch::begin(claims)),
             progress: Progress::NotBegun,
             silent_since: None,
             timer: None,
@@ -101,14 +102,14 @@ impl StreamEnd {
         match poll_inner(cx) {
             Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
                 Ok(data) if self.is_within_known_length(&data) => self.pass(data, false),
-                Ok(data) => match self.look_at_login(|ending| ending.why()) {
+                Ok(data) => match self.look_at_login(|watch| watch.why_ended()) {
                     Some(cut_off_at) if Instant::now() >= cut_off_at => self.end(),
                     cut_off_at => self.pass(data, cut_off_at.is_some()),
                 },
                 Err(trailers) => Step::Inner(Poll::Ready(Some(Ok(trailers)))),
             },
             Poll::Pending if self.progress == Progress::Flowing => {
-                let cut_off_at = self.look_at_login(|ending| ending.watch(cx));
+                let cut_off_at = self.look_at_login(|watch| watch.why_ended_or_wake(cx));
                 self.wait(cut_off_at, cx)
             }
             other => Step::Inner(other),
@@ -128,10 +129,10 @@ impl StreamEnd {
     /// Once the login has ended, the time at which an unfinished message is cut off.
     fn look_at_login(
         &mut self,
-        why_ended: impl FnOnce(&mut Ending) -> Option<AuthError>,
+        why_ended: impl FnOnce(&mut Watch) -> Option<AuthError>,
     ) -> Option<Instant> {
-        if let Login::Good(ending) = &mut self.login
-            && let Some(why) = why_ended(ending)
+        if let Login::Good(watch) = &mut self.login
+            && let Some(why) = why_ended(watch)
         {
             self.login = Login::Ended(why, Instant::now() + self.framing.time_to_finish());
         }

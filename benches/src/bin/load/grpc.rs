@@ -34,7 +34,7 @@ use crate::generated::{
 };
 
 const USERS: usize = 1000;
-const CALLERS: usize = 16;
+const CALLS_IN_A_TURN: usize = 400;
 const ROUNDS: usize = 200;
 const NAMES: [&str; 4] = [
     "with no layer",
@@ -62,7 +62,7 @@ macro_rules! serve {
     }};
 }
 
-pub async fn measure(name: &str) {
+pub async fn measure(name: &str, wanted: &str) {
     let signer = Signer::new(0);
     let auth = Web3AuthLayer::from(KeyServer::start(&[&signer]).verifier().build().unwrap());
     let anyone = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(()));
@@ -75,25 +75,36 @@ pub async fn measure(name: &str) {
     ];
     let bearer = |user| format!("Bearer {}", signer.token(user, Kind::Valid));
     let tokens: Arc<[_]> = (0..USERS).map(|u| bearer(u).parse().unwrap()).collect();
+    // Fills the cache, which the servers share.
+    for token in tokens.iter() {
+        let call = authorized(Address::default(), token);
+        clients[1].clone().check(call).await.unwrap();
+    }
 
-    for (work, title, targets) in [
-        (Work::Unary, "unary calls", &[(1, 0.97), (3, 0.93)][..]),
-        (Work::PackedStream, "messages in packed frames", &[(3, 0.9)]),
+    let (for_calls, for_messages) = (&[(1, 0.97), (3, 0.93)][..], &[(3, 0.9)][..]);
+    for (work, callers, title, targets) in [
+        (Work::Unary, 1, "unary calls, one at a time", for_calls),
+        (Work::Unary, 16, "unary calls, 16 at a time", for_calls),
+        (Work::PackedStream, 16, "packed messages", for_messages),
         (
             Work::FrameByFrameStream,
-            "messages in a frame each",
-            &[(3, 0.9)],
+            16,
+            "a frame for each message",
+            for_messages,
         ),
     ] {
+        let title = format!("{name}, {title}");
+        if !title.contains(wanted) {
+            continue;
+        }
         let mut rates = [const { Vec::new() }; NAMES.len()];
-        for round in 0..=ROUNDS {
+        for round in 0..ROUNDS {
             for index in (0..NAMES.len()).map(|index| (index + round) % NAMES.len()) {
-                let rate = take_turn(work, &clients[index], &tokens).await;
-                // The first round fills the cache.
-                rates[index].extend((round > 0).then_some(rate));
+                let rate = take_turn(work, callers, &clients[index], &tokens).await;
+                rates[index].push(rate);
             }
         }
-        println!("{name}, {title}");
+        println!("{title}");
         for (name, own) in NAMES.iter().zip(&rates) {
             let (rate, kept) = (median(own), ratio(own, &rates[0]));
             println!("  {name:26}{rate:9.0} a second  {kept:.3}");
@@ -107,46 +118,49 @@ pub async fn measure(name: &str) {
 /// Returns the calls or messages per second, and fails unless every one is answered or counted.
 async fn take_turn(
     work: Work,
+    callers: usize,
     client: &WalletsClient<Channel>,
     tokens: &Arc<[AsciiMetadataValue]>,
 ) -> f64 {
-    let (start, mut callers) = (Instant::now(), JoinSet::new());
-    for caller in 0..CALLERS {
-        callers.spawn(call(work, client.clone(), Arc::clone(tokens), caller));
+    let (start, mut tasks) = (Instant::now(), JoinSet::new());
+    for _ in 0..callers {
+        tasks.spawn(call(work, callers, client.clone(), Arc::clone(tokens)));
     }
-    let done: usize = callers.join_all().await.into_iter().sum();
+    let done: usize = tasks.join_all().await.into_iter().sum();
     done as f64 / start.elapsed().as_secs_f64()
 }
 
 async fn call(
     work: Work,
+    callers: usize,
     mut client: WalletsClient<Channel>,
     tokens: Arc<[AsciiMetadataValue]>,
-    caller: usize,
 ) -> usize {
+    let any_token = || &tokens[fastrand::usize(..USERS)];
     let message = Address {
         text: "a small message".to_owned(),
     };
-    let messages = stream::repeat(message.clone());
     let (count, messages) = match work {
         Work::Unary => {
-            let own = tokens.iter().skip(caller).step_by(CALLERS);
-            for token in own.clone() {
-                let reply = client.check(authorized(message.clone(), token)).await;
+            let calls = CALLS_IN_A_TURN / callers;
+            for _ in 0..calls {
+                let reply = client.check(authorized(message.clone(), any_token())).await;
                 assert_eq!(reply.unwrap().get_ref(), &message);
             }
-            return own.len();
+            return calls;
         }
-        Work::PackedStream => (10_000, messages.left_stream()),
+        Work::PackedStream => (5000, stream::repeat(message).left_stream()),
         Work::FrameByFrameStream => {
-            let paced = messages.then(async |message| {
+            // Hyper closes a connection on which many smaller frames wait to be read.
+            let text = "x".repeat(256);
+            let paced = stream::repeat(Address { text }).then(async |message| {
                 yield_now().await;
                 message
             });
-            (500, paced.right_stream())
+            (100, paced.right_stream())
         }
     };
-    let total = client.check_all(authorized(messages.take(count), &tokens[caller]));
+    let total = client.check_all(authorized(messages.take(count), any_token()));
     assert_eq!(total.await.unwrap().get_ref().count, count as u64);
     count
 }

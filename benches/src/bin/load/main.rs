@@ -7,7 +7,7 @@ mod wrk;
 
 use tokio::runtime::{Builder, Runtime};
 
-/// An argument runs only the parts whose names contain it, such as `Tonic` or `one thread`.
+/// An argument runs only the parts whose names contain it, such as `Axum`, `one thread` or `unary`.
 fn main() {
     let wanted = std::env::args().nth(1).unwrap_or_default();
     for (threads, runtime) in [
@@ -22,9 +22,7 @@ fn main() {
             if axum.contains(&wanted) {
                 wrk::measure(&axum).await;
             }
-            if tonic.contains(&wanted) {
-                grpc::measure(&tonic).await;
-            }
+            grpc::measure(&tonic, &wanted).await;
         });
     }
 }
