@@ -13,7 +13,7 @@ use std::{
 use tokio::sync::SetOnce;
 
 use super::{IdentityClaims, Node, watch::Watch};
-use crate::error::AuthError;
+use crate::error::{AuthError, Cause};
 
 /// The access rules that let one request in, and that are to be asked again.
 pub(crate) trait Rechecks: Any + Send + Sync + RefUnwindSafe {
@@ -69,8 +69,9 @@ impl IdentityClaims {
     pub fn ended(&self) -> impl Future<Output = AuthError> + Send + Sync + Unpin + use<> {
         let (claims, mut watch) = (self.clone(), None);
         poll_fn(move |cx| {
-            let begun = watch.get_or_insert_with(|| Watch::begin(claims.clone()));
-            let why = begun.why_ended_or_wake(cx);
+            let begin = || Watch::begin(claims.clone());
+            let wait = || watch.get_or_insert_with(begin).why_ended_or_wake(cx);
+            let why = claims.why_ended().or_else(wait);
             // A future that has completed must not keep the rechecks running.
             watch.take_if(|_| why.is_some());
             why.map_or(Poll::Pending, Poll::Ready)
@@ -90,6 +91,13 @@ impl IdentityClaims {
     pub fn expired(&self) -> impl Future<Output = ()> + Send + Sync + Unpin + use<> {
         let mut ended = self.without_rechecks().ended();
         poll_fn(move |cx| Pin::new(&mut ended).poll(cx).map(drop))
+    }
+
+    pub(super) fn why_ended(&self) -> Option<AuthError> {
+        if self.time_left().is_zero() {
+            return Some(Cause::JUST_EXPIRED.into());
+        }
+        self.rechecks()?.refusal().get().cloned()
     }
 
     pub(crate) fn time_left(&self) -> Duration {

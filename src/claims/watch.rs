@@ -10,7 +10,7 @@ use std::{
 use tokio::time::{Sleep, sleep};
 
 use super::IdentityClaims;
-use crate::error::{AuthError, Cause};
+use crate::error::AuthError;
 
 /// Timers miss a suspend or a clock that is set, so a wait looks at the clock now and then: soon at
 /// first, and rarely on a long stream, of which a server may hold many thousands.
@@ -40,10 +40,7 @@ impl Watch {
     }
 
     pub(crate) fn why_ended(&self) -> Option<AuthError> {
-        if self.claims.time_left().is_zero() {
-            return Some(Cause::JUST_EXPIRED.into());
-        }
-        self.claims.rechecks()?.refusal().get().cloned()
+        self.claims.why_ended()
     }
 
     /// If the login is still good, the caller is woken when it ends.

@@ -9,18 +9,19 @@ use crate::{
 };
 
 /// Marks a request that was let through without claims, to tell it from one that never met the
-/// layer. Its error is the refusal for whatever cannot do without them.
+/// layer. Its error is the refusal for whatever cannot do without them. Any claims that it had before
+/// are kept for their rechecks.
 #[derive(Clone)]
 pub(super) enum Guest {
-    /// It has no good token. Any claims that it had before are kept for their rechecks.
+    /// It has no good token.
     Unverified(AuthError, Option<IdentityClaims>),
     /// A rule refused it, so no later layer may give it claims.
-    Refused(AuthError),
+    Refused(AuthError, Option<IdentityClaims>),
 }
 
 /// Takes the claims out, so that whatever needs them refuses with `error`. A rule's refusal stays.
 pub(super) fn make_guest(extensions: &mut Extensions, error: AuthError) {
-    if !matches!(extensions.get(), Some(Guest::Refused(_))) {
+    if !matches!(extensions.get(), Some(Guest::Refused(..))) {
         let former = start_afresh(extensions);
         extensions.insert(Guest::Unverified(error, former));
     }
@@ -28,8 +29,8 @@ pub(super) fn make_guest(extensions: &mut Extensions, error: AuthError) {
 
 /// As [`make_guest`], for a rule's refusal.
 pub(super) fn make_refused(extensions: &mut Extensions, error: AuthError) {
-    extensions.remove::<IdentityClaims>();
-    extensions.insert(Guest::Refused(error));
+    let former = extensions.remove();
+    extensions.insert(Guest::Refused(error, former));
 }
 
 /// Removes what the layers have left, and returns the last claims that they gave.
@@ -54,7 +55,7 @@ pub(crate) fn required_claims_in(extensions: &Extensions) -> Result<IdentityClai
         return Ok(claims.clone());
     }
     Err(match extensions.get() {
-        Some(Guest::Unverified(error, _) | Guest::Refused(error)) => error.clone(),
+        Some(Guest::Unverified(error, _) | Guest::Refused(error, _)) => error.clone(),
         None => telemetry::misused(Cause::MissingLayer.into()),
     })
 }

@@ -146,7 +146,7 @@ impl Gate {
         let (was_guest, former) = match request.extensions.get() {
             None => (false, None),
             Some(Guest::Unverified(_, former)) => (true, former.clone()),
-            Some(Guest::Refused(error)) => {
+            Some(Guest::Refused(error, _)) => {
                 let is_guest = self.guests > Guests::Nobody;
                 return self.turn_away(error.clone(), is_guest, caching, request);
             }

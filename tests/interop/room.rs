@@ -16,6 +16,7 @@ use tower_web3auth::{
     AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, Web3AuthLayer,
 };
 
+const PERIOD: Duration = Duration::from_millis(200);
 static IS_BANNED: AtomicBool = AtomicBool::new(false);
 
 #[tokio::main]
@@ -30,7 +31,6 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             .then_some(())
             .ok_or_else(AuthError::forbidden)
     });
-    let members = members.recheck_every(Duration::from_millis(200));
     let (service, mut reports) = service::room::server();
     tokio::spawn(async move {
         while let Some(report) = reports.recv().await {
@@ -40,6 +40,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into())?;
     println!("Listening on http://{}", incoming.local_addr()?);
     let auth = Web3AuthLayer::from_env()?;
+    let members = members.recheck_every(PERIOD);
     let guard = (auth, members, EndRequestBodyLayer::new());
     let server = Server::builder().layer(guard).add_service(service);
     Ok(server.serve_with_incoming(incoming).await?)

@@ -7,6 +7,12 @@ use crate::error::AuthError;
 pub(super) type BoxError = Box<dyn Error + Send + Sync>;
 
 pub(super) fn login_ended(why: AuthError) -> BoxError {
+    // Tonic searches an error's sources. If a rule's own failure were among them, Tonic could send it
+    // to the client, or take it for a cancellation and so for the end of the stream.
+    let why = match why.source() {
+        Some(_) => AuthError::unavailable("the rechecks failed"),
+        None => why,
+    };
     let text = why.wire().grpc_message;
     // Tonic answers with the first `Status` that it finds among an error's sources.
     #[cfg(feature = "tonic")]

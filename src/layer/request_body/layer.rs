@@ -42,10 +42,12 @@ use crate::{
 /// ```
 ///
 /// A login ends when its token expires, or when a [recheck](crate::AuthorizeLayer::recheck_every)
-/// ends it. The request and its response share one series of rechecks.
+/// ends it. The request and its response share one series of rechecks, which begins with the request.
+/// So a slow upload or a slow unary call can be rechecked too.
 ///
 /// - While the login is good, and for a guest, the body keeps its frames, trailers, size hint and
-///   errors. An empty body costs no timer, task or allocation.
+///   errors. An empty body costs no timer, task or allocation. A caller who has passed a rechecked
+///   rule keeps that login here, even if an optional rule further in makes them a guest.
 /// - Once the login has ended, the body fails at every read, and a reader that is waiting is woken.
 ///   It never ends cleanly, so half an upload cannot pass for the whole. A body that had been read
 ///   to its end stays whole.
@@ -53,7 +55,8 @@ use crate::{
 ///   [sources](std::error::Error::source), and its text is safe to send to the client. With the
 ///   `tonic` feature, Tonic makes the refusal's `Status` of it.
 /// - The handler is not cancelled, and its reply stands. So pass the error on, as `?` does. Axum's
-///   extractors answer 400, with a text that names the error's code.
+///   `Bytes` and `Json` answer 400, with a text that names the error's code. A handler that takes
+///   `Multipart` is called, and gets an error whose status is 500.
 ///
 /// The layer can stand anywhere inside a [`Web3AuthLayer`](crate::Web3AuthLayer), since it follows
 /// the layers further in too. Outside one, it refuses every request with `missing_layer`, and logs
@@ -61,12 +64,15 @@ use crate::{
 ///
 /// # Limits
 ///
-/// - It cannot take back what has been read. Tonic reads one HTTP/2 frame at a time, which is up to
-///   16 KiB by default, and hands out every message in it before it reads again. If each message
+/// - It cannot take back what has been read. Tonic hands out every message of one read before it
+///   reads again, which is up to 16 KiB over HTTP/2, and about 400 KiB over HTTP/1. If each message
 ///   takes your handler long, wait for [`ended`](crate::IdentityClaims::ended) beside the work.
+/// - Tonic's `Streaming` reports the end of the stream after it has reported an error. So stop at the
+///   first error.
 /// - `GrpcWebLayer` turns any error of a body into `INTERNAL`, so keep it outside this layer.
-/// - A WebSocket is no request body, and a login that [`admit`](crate::AuthorizeLayer::admit) begins
-///   is not the request's. End both with [`ended`](crate::IdentityClaims::ended).
+/// - It does not end a WebSocket, and does not follow a rule that code inside it runs with
+///   [`admit`](crate::AuthorizeLayer::admit). For both, wait for
+///   [`ended`](crate::IdentityClaims::ended).
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 #[non_exhaustive]
@@ -109,13 +115,22 @@ where
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
-        let claims = head.extensions.get::<IdentityClaims>().cloned();
-        if claims.is_none() && head.extensions.get::<Guest>().is_none() {
-            // Frees the slot that `poll_ready` reserved.
-            self.inner = self.inner.clone();
-            let error = telemetry::misused(Cause::Mistake(&wire::BODY_LAYER_OUTSIDE).into());
-            return ResponseFuture::refused(refusal::respond(error, &head, None));
-        }
+        let claims = match (
+            head.extensions.get::<IdentityClaims>(),
+            head.extensions.get(),
+        ) {
+            (Some(claims), _) => Some(claims.clone()),
+            // A rechecked rule that let the request in still ends it, as it ends the response.
+            (None, Some(Guest::Unverified(_, former) | Guest::Refused(_, former))) => {
+                former.clone().filter(|claims| claims.rechecks().is_some())
+            }
+            (None, None) => {
+                // Frees the slot that `poll_ready` reserved.
+                self.inner = self.inner.clone();
+                let error = telemetry::misused(Cause::Mistake(&wire::BODY_LAYER_OUTSIDE).into());
+                return ResponseFuture::refused(refusal::respond(error, &head, None));
+            }
+        };
         let body = RequestBody::new(body, claims, &mut head.extensions);
         let future = self.inner.call(Request::from_parts(head, body));
         ResponseFuture::passed(future, ResponseDuties::default())

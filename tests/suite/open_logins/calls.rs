@@ -59,7 +59,7 @@ async fn a_grpc_reader_gets_the_refusal_and_no_further_message() {
             let mut client = client::logged_in(grpc::channel(&server).await, &token).unwrap();
             let messages = paced(
                 Address {
-                    text: "hello".repeat(20),
+                    text: "hello".repeat(1000),
                 },
                 pause,
             );

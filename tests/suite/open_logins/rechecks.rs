@@ -227,3 +227,17 @@ fn a_login_whose_rechecks_lose_their_runtime_ends() {
     drop(first);
     assert_eq!(second.block_on(ended).code(), "authorization_unavailable");
 }
+
+#[test]
+fn a_login_that_has_ended_says_so_without_a_runtime() {
+    let (signer, clock) = (Signer::new("k"), crate::cache::SetClock::default());
+    let auth = Web3AuthLayer::from(offline(&signer).clock(clock.reader()).build().unwrap());
+    let (members, mut head) = (Database::default().rechecking(), handshake());
+    let claims = runtime().block_on(async {
+        auth.admit(&signer.valid(), &mut head).await.unwrap();
+        members.admit(&mut head).await.unwrap()
+    });
+    clock.step(3600);
+    let why = futures_util::FutureExt::now_or_never(claims.ended());
+    assert_eq!(why.unwrap().code(), "expired_token");
+}

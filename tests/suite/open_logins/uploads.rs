@@ -269,6 +269,24 @@ async fn a_guests_body_is_never_ended() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_member_whom_a_later_layer_makes_a_guest_is_still_ended_by_a_ban() {
+    let ((auth, token), db) = (login(), Database::default());
+    db.set(Row::Member);
+    let (pair, blind) = (
+        (auth.clone(), db.rechecking()),
+        auth.token_sources([]).optional(),
+    );
+    let bodies = [
+        received((pair.clone(), admins().optional(), END), &token, silent()).await,
+        received((pair, blind, END), &token, silent()).await,
+    ];
+    db.set(Row::Banned);
+    for mut body in bodies {
+        assert_eq!(timeout(ROUND, failure(&mut body)).await, Ok("forbidden"));
+    }
+}
+
 #[tokio::test]
 async fn an_empty_body_costs_no_allocation_and_so_no_timer_or_task() {
     let mut head = handshake();
@@ -445,7 +463,10 @@ async fn the_error_shows_nothing_of_a_rules_own_failure() {
     let error = body.frame().await.unwrap().unwrap_err();
     let text = "authorization_unavailable: access could not be checked; try again shortly";
     assert_eq!(error.to_string(), text);
-    assert!(!format!("{error:?} {body:?}").contains("example.com"));
+    let first: &dyn Error = &*error;
+    for source in std::iter::successors(Some(first), |&error| error.source()) {
+        assert!(!format!("{source} {source:?} {body:?}").contains("example.com"));
+    }
     let status = tonic::Status::from_error(error);
     assert_eq!(
         (status.code(), status.message()),
