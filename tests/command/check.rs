@@ -34,7 +34,11 @@ fn a_failed_fetch_shows_its_cause_without_the_urls_secret_and_exits_with_1() {
     let token = issuer.token(Issuer::Unified).sign();
     broken().pipe(token).exits(1).says("Token: accepted");
     let token = issuer.token(Issuer::External).sign();
-    broken().pipe(token).exits(1).says("keys_unavailable");
+    let outcome = broken().pipe(token);
+    outcome
+        .exits(1)
+        .says("keys_unavailable")
+        .says("use a mirror");
     let outcome = broken().env("WEB3AUTH_ISSUERS", "unified").run();
     outcome.exits(0).never_says("External");
 }

@@ -53,13 +53,14 @@ test("the issuer still refuses other names and other sites' pages", { skip }, as
   }
 });
 
-for (const [address, host] of [
-  [ADDRESS, ADDRESS],
-  ["::", "[::1]"],
+for (const [address, host, loopback] of [
+  [ADDRESS, ADDRESS, "127.0.0.1"],
+  ["::", "[::1]", "[::1]"],
 ]) {
   test(`bound to ${address}, the issuer warns, and prints variables that work`, { skip }, async (t) => {
     const { printed, curl, startServer, advice } = await startContainer(t, `tower-web3auth issuer --bind ${address}`);
     assert.match(advice, WARNING);
+    assert.equal(printed[1], `WEB3AUTH_SOCIAL_JWKS_URL=http://${loopback}:7733/social/jwks`);
     assertAccepted(curl, await startServer(printed), curl(`http://${host}:7733/token`, "Host: localhost"));
   });
 }

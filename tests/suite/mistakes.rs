@@ -32,11 +32,11 @@ async fn the_reply_names_what_the_client_did_to_its_token() {
         (format!("{token}=="), "not a well-formed"),
     ]
     .map(|(text, says)| (format!("Bearer {text}"), "malformed_token", says));
-    let missing = ["", "Bearer", "Bearer: ", "Token ", "JWT "].map(|scheme| {
+    let missing = ["", "Bearer", "Bearer: ", "Token ", "JWT ", "Digest "].map(|scheme| {
         (
             format!("{scheme}{token}"),
             "missing_token",
-            "the word Bearer",
+            "header must be the word Bearer",
         )
     });
     let other_scheme = (

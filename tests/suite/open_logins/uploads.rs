@@ -307,6 +307,14 @@ async fn an_empty_body_costs_no_allocation_and_so_no_timer_or_task() {
     assert_eq!((allocated, tasks()), (0, 0));
 }
 
+#[tokio::test]
+async fn a_read_that_need_not_wait_allocates_nothing() {
+    let ((auth, token), db) = (login(), Database::default());
+    let mut body = received((auth, db.rechecking(), END), &token, chunks(1)).await;
+    let read = || assert!(body.frame().now_or_never().flatten().is_some());
+    assert_eq!(memory::peak_of(read), 0);
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_two_halves_of_a_call_share_its_rechecks_and_leave_nothing_behind() {
     let ((auth, token), db, witness) = (login(), Database::default(), Arc::new(()));

@@ -79,3 +79,17 @@ async fn a_body_that_outruns_the_length_it_hinted_at_is_a_stream() {
         assert_eq!(body.to_bytes(), MESSAGE.repeat(sent));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_was_cut_inside_a_frame_hints_at_no_length_and_no_end() {
+    let frames = script(&[(0.0, &MESSAGE.repeat(3))]);
+    let mut body = respond(of_type(GRPC), SaysItsLength(0, frames), 2 * LIFETIME).await;
+    assert_eq!(
+        body.frame().await.unwrap().unwrap().into_data().unwrap(),
+        MESSAGE
+    );
+    assert_eq!(
+        (body.size_hint().upper(), body.is_end_stream()),
+        (None, false)
+    );
+}
