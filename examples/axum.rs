@@ -3,6 +3,8 @@
 //! `cargo run --example axum`
 
 mod common;
+#[path = "guide/src/shutdown.rs"]
+mod shutdown;
 
 use std::{net::SocketAddr, process::ExitCode};
 
@@ -44,7 +46,7 @@ async fn serve() -> Result<(), BoxError> {
     if let Some(issuer) = demo {
         print_requests(&issuer, listener.local_addr()?);
     }
-    Ok(axum::serve(listener, app).await?)
+    Ok(shutdown::serve(listener, app).await?)
 }
 
 async fn me(claims: IdentityClaims) -> Json<IdentityClaims> {

@@ -4,17 +4,20 @@
 
 mod common;
 
-use std::{convert::Infallible, process::ExitCode};
+use std::{convert::Infallible, process::ExitCode, time::Duration};
 
 use common::BoxError;
 use http::{Request, Response, StatusCode};
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo},
+    rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
     service::TowerToHyperService,
 };
 use tower::ServiceBuilder;
 use tower_web3auth::{IdentityClaims, Issuer, Web3AuthLayer};
+
+/// How long a client has to send a request's headers, or to answer a ping over HTTP/2.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -32,11 +35,29 @@ async fn serve() -> Result<(), BoxError> {
         let (address, token) = (listener.local_addr()?, issuer.token(Issuer::Social).sign());
         println!("\ncurl http://{address}/ -H 'Authorization: Bearer {token}'");
     }
+    // Hyper applies no time limit unless it has a timer.
+    let mut server = auto::Builder::new(TokioExecutor::new());
+    server
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE);
+    server
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(PATIENCE)
+        .keep_alive_timeout(PATIENCE);
     loop {
-        let (stream, _) = listener.accept().await?;
-        let service = TowerToHyperService::new(service.clone());
+        let (stream, _) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            // The process may be out of file descriptors, until some of its clients leave.
+            Err(error) => {
+                eprintln!("accept error: {error}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                continue;
+            }
+        };
+        let (server, service) = (server.clone(), TowerToHyperService::new(service.clone()));
         tokio::spawn(async move {
-            let server = auto::Builder::new(TokioExecutor::new());
             if let Err(error) = server.serve_connection(TokioIo::new(stream), service).await {
                 eprintln!("connection failed: {error}");
             }

@@ -4,6 +4,8 @@
 //! `cargo run --example websocket`
 
 mod common;
+#[path = "guide/src/shutdown.rs"]
+mod shutdown;
 
 use std::{process::ExitCode, time::Duration};
 
@@ -18,6 +20,9 @@ use tower_web3auth::{IdentityClaims, Issuer, TokenSource, Web3AuthLayer};
 
 #[tokio::main]
 async fn main() -> ExitCode {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
     common::report(serve().await)
 }
 
@@ -44,7 +49,7 @@ async fn serve() -> Result<(), BoxError> {
             listener.local_addr()?
         );
     }
-    Ok(axum::serve(listener, app).await?)
+    Ok(shutdown::serve(listener, app).await?)
 }
 
 async fn upgrade(claims: IdentityClaims, upgrade: WebSocketUpgrade) -> Response {

@@ -1,6 +1,9 @@
-//! What the examples share: real issuers or a demo one, and a port on loopback.
+//! What the examples share: real issuers or a demo one, and an address to listen on.
 
-use std::{env, error::Error, net::Ipv4Addr, process::ExitCode};
+#[path = "../guide/src/listen.rs"]
+mod listen;
+
+use std::{env, error::Error, process::ExitCode};
 
 use tokio::net::TcpListener;
 use tower_web3auth::{Verifier, VerifierBuilder, testing::LocalIssuer};
@@ -23,15 +26,9 @@ pub fn verifier() -> Result<(Verifier, Option<LocalIssuer>), BoxError> {
     Ok((issuer.verifier(), Some(issuer)))
 }
 
-/// Listens on 127.0.0.1, at `PORT` or 3000.
+/// Listens at `BIND` and `PORT`, or else at 127.0.0.1:3000.
 pub async fn listen() -> Result<TcpListener, BoxError> {
-    let port: u16 = match env::var("PORT") {
-        Ok(port) => port.trim().parse().map_err(|_| "PORT is not a port")?,
-        Err(_) => 3000,
-    };
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
-        .await
-        .map_err(|error| format!("cannot listen on port {port} (set PORT): {error}"))?;
+    let listener = listen::from_env().await?;
     println!("Listening on http://{}", listener.local_addr()?);
     Ok(listener)
 }

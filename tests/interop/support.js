@@ -6,6 +6,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
@@ -53,8 +54,11 @@ export function failureOf(name, env = {}) {
 
 // Runs an example until the test ends. `line(pattern)` waits for the next line that matches, and
 // `stop(signal)` for the exit code and signal. With `stderr: "pipe"`, the caller reads that stream.
-export function run(t, name, { args = [], env = {}, stderr = "inherit" } = {}) {
-  const child = spawn(join(process.env.EXAMPLES_DIR, name), args, {
+// `shell` holds commands to run first, such as `ulimit`.
+export function run(t, name, { args = [], env = {}, stderr = "inherit", shell } = {}) {
+  const prefix = shell ? ["bash", "-c", `${shell}; exec "$@"`, "bash"] : [];
+  const [program, ...rest] = [...prefix, join(process.env.EXAMPLES_DIR, name), ...args];
+  const child = spawn(program, rest, {
     env: environment(env),
     stdio: ["pipe", "pipe", stderr],
   });
@@ -74,6 +78,29 @@ export function run(t, name, { args = [], env = {}, stderr = "inherit" } = {}) {
   };
   return { line, stop, stdin: child.stdin, stderr: child.stderr, exited, host: () => line(/^Listening on http:\/\/(.*)/) };
 }
+
+// Resolves once the example listens. `log()` is all that it has printed since, and its whole stderr.
+export async function launch(t, name, options) {
+  const example = run(t, name, { ...options, stderr: "pipe" });
+  let log = "";
+  example.stderr.on("data", (text) => (log += text));
+  const host = await example.host().catch(async () => assert.fail(`${name} exited with ${await example.exited}${log}`));
+  const follow = async () => {
+    for (;;) log += `${await example.line(/.*/)}\n`;
+  };
+  follow().catch(() => {});
+  return { host, log: () => log, stop: example.stop };
+}
+
+export async function until(what, check, seconds = 20) {
+  const deadline = performance.now() + seconds * 1000;
+  while (!(await check())) {
+    assert.ok(performance.now() < deadline, `waited ${seconds} s until ${what}`);
+    await sleep(100);
+  }
+}
+
+export const times = (count, work) => Promise.all(Array.from({ length: count }, (_, index) => work(index)));
 
 export async function serve(t, handler) {
   const server = createServer(handler).listen(0, "127.0.0.1");

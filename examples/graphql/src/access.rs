@@ -11,12 +11,18 @@ pub type Member = (IdentityClaims, User);
 pub fn members(db: Db) -> AuthorizeLayer {
     AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
         let account = claims.account().ok_or_else(AuthError::forbidden)?;
-        let user = db.find_or_create(account, &claims).await;
-        match user.map_err(AuthError::unavailable)? {
-            user if user.is_banned => Err(AuthError::forbidden()),
-            user if user.is_logged_out => Err(AuthError::revoked()),
-            user => Ok((claims, user)),
+        let user = db.find(account, &claims).await;
+        let user = user.map_err(AuthError::unavailable)?;
+        if user.is_banned {
+            return Err(AuthError::forbidden());
         }
+        if user.is_logged_out {
+            return Err(AuthError::revoked());
+        }
+        if !user.is_known {
+            db.create(account).await.map_err(AuthError::unavailable)?;
+        }
+        Ok((claims, user))
     })
 }
 

@@ -12,35 +12,32 @@
 //!
 //! `POST /graphql` takes the token in `Authorization`. `/ws` speaks `graphql-ws`, and takes it as
 //! `connectionParams: { token }`. To make the first admin, set `is_admin` in their row of `accounts`.
-//! `PORT` sets the port, and `RECHECK_SECONDS` how often an open socket's login is checked.
+//! A request is one JSON object of at most 64 KiB, and `limits.rs` has the bounds on its query.
+//!
+//! `BIND` and `PORT` set the address, and `RECHECK_SECONDS` how often an open socket's login is
+//! checked. `GET /ready` is a readiness probe.
 
 mod access;
 mod db;
 mod feed;
+mod http;
+mod limits;
+mod listen;
 mod log;
+mod pool;
+mod ready;
 mod schema;
-#[path = "../../shop/src/shutdown.rs"]
 mod shutdown;
 mod socket;
+mod tables;
 
-use std::{
-    env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, str::FromStr,
-    time::Duration,
-};
+use std::{env, error::Error, num::NonZeroU32, process::ExitCode, str::FromStr, time::Duration};
 
-use async_graphql_axum::{GraphQLRequest, GraphQLResponse};
-use axum::{
-    Router,
-    extract::State,
-    http::request::Parts,
-    middleware::map_request,
-    routing::{any, post},
-};
+use axum::{Router, middleware::map_request, routing::any};
 use db::Db;
 use feed::Feed;
-use tokio::net::TcpListener;
 use tower_http::trace::TraceLayer;
-use tower_web3auth::{AuthorizeLayer, Web3AuthLayer};
+use tower_web3auth::{AuthorizeLayer, VerifierBuilder, Web3AuthLayer};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -67,12 +64,12 @@ async fn main() -> ExitCode {
 async fn serve() -> Result<(), BoxError> {
     let url: String = setting("DATABASE_URL")?.ok_or(NO_DATABASE)?;
     let seconds = setting("RECHECK_SECONDS")?.map_or(30, NonZeroU32::get);
-    let port = setting("PORT")?.unwrap_or(3000);
     let db = Db::open(&url).await;
     let db = db.map_err(|error| format!("cannot use the database at DATABASE_URL: {error}"))?;
-    let feed = Feed::start(db.listen().await?);
+    let feed = Feed::start(db.clone());
 
-    let auth = Web3AuthLayer::from_env()?;
+    let verifier = VerifierBuilder::from_env()?.build()?;
+    let auth = Web3AuthLayer::from(verifier.clone());
     let members = access::members(db.clone()).recheck_every(Duration::from_secs(seconds.into()));
     // These go on together, so that no route gets claims without meeting the rule.
     let members_only = (
@@ -84,26 +81,21 @@ async fn serve() -> Result<(), BoxError> {
         .make_span_with(log::request_span)
         .on_response(log::response);
     let app = Router::new()
-        .route("/graphql", post(execute))
+        .route("/graphql", http::endpoint())
         .route_layer(members_only)
         // Outside those, so that it logs their refusals too.
         .route_layer(log)
         .route("/ws", any(socket::upgrade))
+        .merge(ready::routes(verifier))
         .with_state(App {
             schema: schema::new(db, feed, members.clone()),
             auth,
             members,
         });
 
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
-    let listener = listener.map_err(|error| format!("cannot listen (set PORT): {error}"))?;
+    let listener = listen::from_env().await?;
     println!("Listening on http://{}", listener.local_addr()?);
     Ok(shutdown::serve(listener, app).await?)
-}
-
-async fn execute(State(app): State<App>, head: Parts, request: GraphQLRequest) -> GraphQLResponse {
-    let request = request.into_inner().data(head);
-    app.schema.execute(request).await.into()
 }
 
 fn setting<T: FromStr<Err: Error>>(name: &str) -> Result<Option<T>, String> {

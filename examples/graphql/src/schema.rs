@@ -8,6 +8,7 @@ use crate::{
     access::{admin, member, refusal},
     db::{Db, Transfer},
     feed::Feed,
+    limits::Limits,
 };
 
 pub type Schema = async_graphql::Schema<Query, Mutation, Subscription>;
@@ -16,6 +17,7 @@ pub fn new(db: Db, feed: Feed, members: AuthorizeLayer) -> Schema {
     // Aliases let one request repeat a field, and each repeat may cost a query.
     Schema::build(Query, Mutation(db), Subscription(feed))
         .data(members)
+        .extension(Limits)
         .limit_complexity(500)
         .finish()
 }
@@ -73,13 +75,14 @@ pub struct Subscription(Feed);
 
 #[Subscription]
 impl Subscription {
-    /// Each new transfer from or to one of the caller's wallets.
+    /// Each new transfer from or to one of the caller's wallets. It ends if one may have been missed.
     async fn transfers(
         &self,
         context: &Context<'_>,
         address: String,
     ) -> Result<impl Stream<Item = Transfer> + use<>> {
-        Ok(self.0.watch(bind(&member(context).await?.0, &address)?))
+        let wallet = bind(&member(context).await?.0, &address)?;
+        self.0.watch(wallet).await.map_err(failure)
     }
 }
 
@@ -88,7 +91,7 @@ fn bind(claims: &IdentityClaims, address: &str) -> Result<Owned<EvmAddress>> {
     claims.require_owned(address).map_err(refusal)
 }
 
-fn failure(error: sqlx::Error) -> Error {
-    tracing::error!(%error, "a query failed");
+/// The cause is in the log, and is not for the client.
+fn failure(_: sqlx::Error) -> Error {
     Error::new("the database failed")
 }

@@ -18,12 +18,10 @@ use tokio::time::timeout;
 use tower_web3auth::AuthError;
 use tracing::Instrument as _;
 
-use crate::{App, log};
+use crate::{App, limits::LARGEST_REQUEST, log};
 
 /// How long a client has to send its first message, or to take our last.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Anyone can open a socket, and the default would let them fill 64 MiB with it.
-const LARGEST_MESSAGE: usize = 64 * 1024;
 
 pub async fn upgrade(
     State(app): State<App>,
@@ -31,10 +29,11 @@ pub async fn upgrade(
     protocol: GraphQLProtocol,
     upgrade: WebSocketUpgrade,
 ) -> Response {
+    // Anyone can open a socket, and the default would let them fill 64 MiB with it.
     let upgrade = upgrade
         .protocols(ALL_WEBSOCKET_PROTOCOLS)
-        .max_frame_size(LARGEST_MESSAGE)
-        .max_message_size(LARGEST_MESSAGE);
+        .max_frame_size(LARGEST_REQUEST)
+        .max_message_size(LARGEST_REQUEST);
     upgrade.on_upgrade(async move |mut socket| {
         if let Err(why) = serve(&mut socket, &mut head, protocol, app).await {
             tracing::info!(parent: log::socket_span(&head.extensions), why = why.code(), "socket closed");

@@ -24,9 +24,17 @@ pub fn routes() -> Router<PgPool> {
     Router::new().route("/admin", get(async |_: Extension<Admin>| "Hello, admin"))
 }
 
+const IS_ADMIN: &str = "SELECT FROM accounts WHERE address = $1 AND is_admin";
+const APPOINT: &str = "
+    INSERT INTO accounts (address, is_admin) VALUES ($1, TRUE)
+    ON CONFLICT (address) DO UPDATE SET is_admin = TRUE";
+
 pub async fn appoint(db: &PgPool, account: Address) -> Result<(), AuthError> {
-    let sql = "INSERT INTO accounts (address, is_admin) VALUES ($1, TRUE)
-               ON CONFLICT (address) DO UPDATE SET is_admin = TRUE";
-    db::run(sqlx::query(sql).bind(account.to_string()).execute(db)).await?;
+    // These run once, so the server need not keep them prepared.
+    let query = |sql| sqlx::query(sql).bind(account.to_string()).persistent(false);
+    let found = db::run(db, async |db| query(IS_ADMIN).fetch_optional(db).await).await?;
+    if found.is_none() {
+        db::run(db, async |db| query(APPOINT).execute(db).await).await?;
+    }
     Ok(())
 }

@@ -8,9 +8,9 @@ use tower_web3auth::{Address, AuthError};
 
 use crate::{admins::Admin, db};
 
-const BAN: &str = "
-    INSERT INTO accounts (address, is_banned) VALUES ($1, TRUE)
-    ON CONFLICT (address) DO UPDATE SET is_banned = TRUE";
+const SET_BAN: &str = "
+    INSERT INTO accounts (address, is_banned) VALUES ($1, $2)
+    ON CONFLICT (address) DO UPDATE SET is_banned = $2";
 
 pub fn routes() -> Router<PgPool> {
     Router::new().route("/admin/bans/{address}", put(ban))
@@ -21,6 +21,7 @@ async fn ban(
     State(db): State<PgPool>,
     Path(address): Path<Address>,
 ) -> Result<(), AuthError> {
-    db::run(sqlx::query(BAN).bind(address.to_string()).execute(&db)).await?;
+    let query = sqlx::query(SET_BAN).bind(address.to_string()).bind(true);
+    db::run(&db, async |db| query.execute(db).await).await?;
     Ok(())
 }

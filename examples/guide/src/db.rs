@@ -15,12 +15,16 @@ const TABLE: &str = "
 pub async fn open(url: &str) -> sqlx::Result<PgPool> {
     // A pool would retry for half a minute, and then not say why it cannot connect.
     let mut connection = PgConnection::connect(url).await?;
-    sqlx::query(TABLE).execute(&mut connection).await?;
-    PgPool::connect_lazy(url)
+    crate::tables::ensure(&mut connection, "accounts", TABLE).await?;
+    crate::pool::new(url)
 }
 
-pub async fn run<T>(query: impl Future<Output = sqlx::Result<T>>) -> Result<T, AuthError> {
-    let outcome = timeout(Duration::from_secs(2), query).await;
+pub async fn run<T>(
+    db: &PgPool,
+    query: impl AsyncFnOnce(&mut PgConnection) -> sqlx::Result<T>,
+) -> Result<T, AuthError> {
+    let work = crate::pool::lend(db, query);
+    let outcome = timeout(Duration::from_secs(2), work).await;
     outcome
         .unwrap_or_else(|too_slow| Err(io::Error::from(too_slow).into()))
         .inspect_err(|error| tracing::error!(%error, "a query failed"))

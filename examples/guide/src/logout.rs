@@ -21,6 +21,6 @@ async fn log_out(State(db): State<PgPool>, claims: IdentityClaims) -> Result<(),
     let query = sqlx::query(LOG_OUT)
         .bind(users::own_addresses(&claims))
         .bind(users::unix_seconds(now) + 1);
-    db::run(query.execute(&db)).await?;
+    db::run(&db, async |db| query.execute(db).await).await?;
     Ok(())
 }

@@ -4,17 +4,20 @@ mod cache;
 mod db;
 mod feed;
 mod guests;
+mod listen;
 mod login;
 mod logout;
 mod members;
 mod outer;
+mod pool;
+mod ready;
 mod shutdown;
+mod tables;
 mod users;
 
 use std::{env, error::Error};
 
-use tokio::net::TcpListener;
-use tower_web3auth::Web3AuthLayer;
+use tower_web3auth::{VerifierBuilder, Web3AuthLayer};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
@@ -24,7 +27,8 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
     let db = db.map_err(|error| format!("cannot open DATABASE_URL: {error}"))?;
 
     // Layers
-    let auth = Web3AuthLayer::from_env()?;
+    let verifier = VerifierBuilder::from_env()?.build()?;
+    let auth = Web3AuthLayer::from(verifier.clone());
     let members = members::rule(db.clone());
     let members = match env::var("CACHE_SECONDS").map(|seconds| seconds.parse()) {
         Ok(Ok(seconds)) => cache::rule(db.clone(), seconds),
@@ -52,13 +56,13 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
     let app = app.merge(bans::routes().route_layer(admins_only.clone()));
     let app = app.merge(login::routes().route_layer(members_only.clone()));
     let app = app.merge(feed::routes().route_layer(members_only.clone()));
+    let app = app.merge(ready::routes(verifier));
 
     // Server
     let app = app.with_state(db);
     let app = outer::wrap(app, env::var("APP_ORIGIN").ok().as_deref());
     let app = app.map_err(|error| format!("APP_ORIGIN is wrong: {error}"))?;
-    let port = env::var("PORT").unwrap_or("3000".to_owned());
-    let listener = TcpListener::bind(format!("127.0.0.1:{port}")).await?;
+    let listener = listen::from_env().await?;
     println!("Listening on http://{}", listener.local_addr()?);
     shutdown::serve(listener, app).await?;
     Ok(())

@@ -11,26 +11,33 @@ pub struct User {
     pub is_admin: bool,
 }
 
-const FIND_OR_CREATE: &str = "
-    WITH created AS (INSERT INTO accounts (address) VALUES ($1) ON CONFLICT DO NOTHING)
+const FIND: &str = "
     SELECT
-        EXISTS (SELECT FROM accounts WHERE address = $1 AND is_admin),
-        EXISTS (SELECT FROM accounts WHERE address = ANY($2) AND is_banned),
-        EXISTS (SELECT FROM accounts WHERE address = ANY($3) AND logged_out_at > $4)";
+        bool_or(address = $1) IS TRUE,
+        bool_or(address = $1 AND is_admin) IS TRUE,
+        bool_or(is_banned) IS TRUE,
+        bool_or(address = ANY($3) AND logged_out_at > $4) IS TRUE
+    FROM accounts WHERE address = ANY((SELECT $2)::text[])";
+const CREATE: &str = "INSERT INTO accounts (address) VALUES ($1) ON CONFLICT DO NOTHING";
 
 pub async fn load(db: &PgPool, claims: &IdentityClaims) -> Result<User, AuthError> {
     let account = claims.account().ok_or_else(AuthError::forbidden)?;
-    let query = sqlx::query_as(FIND_OR_CREATE)
+    let query = sqlx::query_as(FIND)
         .bind(account.to_string())
         .bind(addresses(claims.wallets().iter()))
         .bind(own_addresses(claims))
         .bind(unix_seconds(claims.issued_at()));
-    let (is_admin, is_banned, is_logged_out) = db::run(query.fetch_one(db)).await?;
+    let found: (bool, _, _, _) = db::run(db, async |db| query.fetch_one(db).await).await?;
+    let (is_known, is_admin, is_banned, is_logged_out) = found;
     if is_banned {
         return Err(AuthError::forbidden());
     }
     if is_logged_out {
         return Err(AuthError::revoked());
+    }
+    if !is_known {
+        let query = sqlx::query(CREATE).bind(account.to_string());
+        db::run(db, async |db| query.execute(db).await).await?;
     }
     Ok(User { account, is_admin })
 }

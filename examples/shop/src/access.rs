@@ -33,12 +33,18 @@ pub fn guard(
 ) -> Router<Shop> {
     let members = AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
         let account = claims.account().ok_or_else(AuthError::forbidden)?;
-        let user = db.find_or_create(account, &claims).await;
-        match user.map_err(AuthError::unavailable)? {
-            user if user.is_banned => Err(AuthError::forbidden()),
-            user if claims.issued_at() < user.logged_out_at => Err(AuthError::revoked()),
-            user => Ok(user),
+        let user = db.find(account, &claims).await;
+        let user = user.map_err(AuthError::unavailable)?;
+        if user.is_banned {
+            return Err(AuthError::forbidden());
         }
+        if claims.issued_at() < user.logged_out_at {
+            return Err(AuthError::revoked());
+        }
+        if !user.is_known {
+            db.create(account).await.map_err(AuthError::unavailable)?;
+        }
+        Ok(user)
     })
     .recheck_every(period);
     let admins = AuthorizeLayer::new(async |claims: IdentityClaims, request: &Parts| {

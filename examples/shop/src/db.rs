@@ -3,18 +3,22 @@
 use std::{
     fmt,
     sync::{Arc, Mutex, PoisonError},
-    time::{Duration, SystemTime},
+    thread,
+    time::{Duration, Instant, SystemTime},
 };
 
 use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use rusqlite::{Connection, Row};
+use rusqlite::{Connection, ErrorCode, Row};
 use serde::Serialize;
 use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, Wallet, WalletKind};
 
 use crate::BoxError;
+
+/// How long a query waits for another program that has locked the file.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS users (
@@ -34,6 +38,8 @@ const SCHEMA: &str = "
 pub struct User {
     pub account: Address,
     pub is_admin: bool,
+    #[serde(skip)]
+    pub is_known: bool,
     #[serde(skip)]
     pub is_banned: bool,
     #[serde(skip)]
@@ -56,33 +62,40 @@ impl Db {
     pub fn open(path: &str) -> rusqlite::Result<Self> {
         let connection = Connection::open(path)?;
         connection.execute_batch(SCHEMA)?;
+        // `run` does the waiting from now on.
+        connection.busy_timeout(Duration::ZERO)?;
         Ok(Self(Arc::new(Mutex::new(connection))))
     }
 
     /// A ban on any of the login's wallets counts, a linked one included. A logout counts only on
     /// its `logout_keys`.
-    pub async fn find_or_create(&self, account: Address, login: &IdentityClaims) -> Result<User> {
+    pub async fn find(&self, account: Address, login: &IdentityClaims) -> Result<User> {
         let wallets: Vec<Address> = login.wallets().iter().map(Wallet::address).collect();
         let (key, own, all) = (account.to_string(), json(logout_keys(login)), json(wallets));
         self.run(move |db| {
-            db.execute("INSERT OR IGNORE INTO users (account) VALUES (?1)", [&key])?;
             let sql = "WITH own AS (SELECT value FROM json_each(?2)),
                             listed AS (SELECT value FROM json_each(?3))
-                       SELECT is_admin,
-                           (SELECT max(logged_out_at) FROM users WHERE account IN own),
-                           EXISTS (SELECT 1 FROM bans WHERE address IN listed)
-                       FROM users WHERE account = ?1";
+                       SELECT EXISTS (SELECT 1 FROM users WHERE account = ?1),
+                           EXISTS (SELECT 1 FROM users WHERE account = ?1 AND is_admin),
+                           EXISTS (SELECT 1 FROM bans WHERE address IN listed),
+                           (SELECT ifnull(max(logged_out_at), 0) FROM users WHERE account IN own)";
             db.query_row(sql, [&key, &own, &all], |row| {
-                let seconds = row.get::<_, i64>(1)?.unsigned_abs();
+                let seconds = row.get::<_, i64>(3)?.unsigned_abs();
                 Ok(User {
                     account,
-                    is_admin: row.get(0)?,
-                    logged_out_at: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
+                    is_known: row.get(0)?,
+                    is_admin: row.get(1)?,
                     is_banned: row.get(2)?,
+                    logged_out_at: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
                 })
             })
         })
         .await
+    }
+
+    pub async fn create(&self, account: Address) -> Result<()> {
+        let sql = "INSERT OR IGNORE INTO users (account) VALUES (?1)";
+        self.execute(sql, [account.to_string()]).await
     }
 
     /// `iat` has whole seconds, so the logout is dated at the next one, and ends the tokens of this
@@ -100,9 +113,17 @@ impl Db {
     }
 
     pub async fn make_admin(&self, account: Address) -> Result<()> {
-        let sql = "INSERT INTO users (account, is_admin) VALUES (?1, TRUE)
-                   ON CONFLICT DO UPDATE SET is_admin = TRUE";
-        self.execute(sql, [account.to_string()]).await
+        let key = account.to_string();
+        self.run(move |db| {
+            let is_admin = "SELECT 1 FROM users WHERE account = ?1 AND is_admin";
+            if !db.prepare(is_admin)?.exists([&key])? {
+                let sql = "INSERT INTO users (account, is_admin) VALUES (?1, TRUE)
+                           ON CONFLICT DO UPDATE SET is_admin = TRUE";
+                db.execute(sql, [&key])?;
+            }
+            Ok(())
+        })
+        .await
     }
 
     pub async fn ban(&self, address: Address) -> Result<()> {
@@ -114,33 +135,48 @@ impl Db {
     pub async fn orders(&self, wallet: Owned<EvmAddress>) -> Result<Vec<Order>> {
         let sql = "SELECT id, item FROM orders WHERE wallet = ?1 ORDER BY id";
         let key = wallet.address().to_string();
-        self.run(move |db| db.prepare(sql)?.query_map([key], order)?.collect())
+        self.run(move |db| db.prepare(sql)?.query_map([&key], order)?.collect())
             .await
     }
 
     pub async fn place_order(&self, wallet: Owned<EvmAddress>, item: String) -> Result<Order> {
-        let sql = "INSERT INTO orders (wallet, item) VALUES (?1, ?2) RETURNING id, item";
+        let sql = "INSERT INTO orders (wallet, item) VALUES (?1, ?2)";
         let key = wallet.address().to_string();
-        self.run(move |db| db.query_row(sql, [key, item], order))
-            .await
+        self.run(move |db| {
+            // `query_row` with `RETURNING` would stop at the row, and drop an error of the commit.
+            db.execute(sql, [&key, &item])?;
+            let (id, item) = (db.last_insert_rowid(), item.clone());
+            Ok(Order { id, item })
+        })
+        .await
     }
 
     pub async fn execute(
         &self,
         sql: &'static str,
-        values: impl rusqlite::Params + Send + 'static,
+        values: impl rusqlite::Params + Clone + Send + 'static,
     ) -> Result<()> {
-        self.run(move |db| db.execute(sql, values).map(drop)).await
+        self.run(move |db| db.execute(sql, values.clone()).map(drop))
+            .await
     }
 
-    /// SQLite blocks, so it runs off the async threads.
+    /// SQLite blocks, so it runs off the async threads. While the file is locked, `work` is tried
+    /// again. The connection is free between tries, so a write that waits holds up no read.
     async fn run<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
         let db = Arc::clone(&self.0);
-        let locked = move || work(&db.lock().unwrap_or_else(PoisonError::into_inner));
-        let outcome = async { Ok(tokio::task::spawn_blocking(locked).await??) };
+        let deadline = Instant::now() + PATIENCE;
+        let tries = move || loop {
+            let outcome = work(&db.lock().unwrap_or_else(PoisonError::into_inner));
+            let code = outcome.as_ref().err().and_then(|e| e.sqlite_error_code());
+            if code != Some(ErrorCode::DatabaseBusy) || Instant::now() > deadline {
+                break outcome;
+            }
+            thread::sleep(Duration::from_millis(10));
+        };
+        let outcome = async { Ok(tokio::task::spawn_blocking(tries).await??) };
         outcome.await.map_err(|error: BoxError| {
             tracing::error!(%error, "a query failed");
             Error

@@ -1,32 +1,48 @@
 //! Serving until the process is told to stop.
 
-use std::{io, time::Duration};
+use std::{io, pin::pin, time::Duration};
 
-use axum::Router;
-use tokio::{net::TcpListener, signal, sync::oneshot, time::sleep};
+use axum::{Router, serve::Listener};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::{conn::auto, graceful::GracefulShutdown},
+    service::TowerToHyperService,
+};
+use tokio::{net::TcpListener, signal, time::timeout};
 
 /// How long the requests that are under way have to finish.
 const GRACE: Duration = Duration::from_secs(3);
+/// How long a client has to send a request's headers, or to answer a ping over HTTP/2.
+const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Axum's graceful shutdown waits for every response to end, which an open stream never does. So
-/// this returns after `GRACE` at the latest, and what is still open closes when `main` returns.
-pub async fn serve(listener: TcpListener, app: Router) -> io::Result<()> {
-    let (stop_accepting, told) = oneshot::channel();
-    let server = axum::serve(listener, app).with_graceful_shutdown(async {
-        let _ = told.await;
-    });
-    let deadline = async {
-        stop_signal().await?;
-        let _ = stop_accepting.send(());
-        sleep(GRACE).await;
-        Ok(())
-    };
-    tokio::select! {
-        // In this order, the signals are watched before the first request is accepted.
-        biased;
-        outcome = deadline => outcome,
-        outcome = server => outcome,
+/// `axum::serve` would wait for ever, both for a client's headers and for an open stream to end.
+/// This returns after `GRACE` at the latest, and what is still open closes when `main` returns.
+pub async fn serve(mut listener: TcpListener, app: Router) -> io::Result<()> {
+    let mut http = auto::Builder::new(TokioExecutor::new());
+    http.http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE);
+    http.http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(PATIENCE)
+        .keep_alive_timeout(PATIENCE)
+        .enable_connect_protocol(); // for WebSockets
+    let (connections, mut stop) = (GracefulShutdown::new(), pin!(stop_signal()));
+    loop {
+        let (stream, _) = tokio::select! {
+            // In this order, the signals are watched before the first request is accepted.
+            biased;
+            outcome = &mut stop => break outcome?,
+            // If this fails, Axum logs that, waits a second and tries again.
+            accepted = Listener::accept(&mut listener) => accepted,
+        };
+        let service = TowerToHyperService::new(app.clone());
+        let connection = http.serve_connection_with_upgrades(TokioIo::new(stream), service);
+        tokio::spawn(connections.watch(connection.into_owned()));
     }
+    drop(listener);
+    let _ = timeout(GRACE, connections.shutdown()).await;
+    Ok(())
 }
 
 /// Waits for Ctrl-C, or for the SIGTERM that Docker, Kubernetes and systemd send.

@@ -1,0 +1,61 @@
+//! Serving until the process is told to stop.
+
+use std::{io, pin::pin, time::Duration};
+
+use axum::{Router, serve::Listener};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::{conn::auto, graceful::GracefulShutdown},
+    service::TowerToHyperService,
+};
+use tokio::{net::TcpListener, signal, time::timeout};
+
+/// How long the requests that are under way have to finish.
+const GRACE: Duration = Duration::from_secs(3);
+/// How long a client has to send a request's headers, or to answer a ping over HTTP/2.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// `axum::serve` would wait for ever, both for a client's headers and for an open stream to end.
+/// This returns after `GRACE` at the latest, and what is still open closes when `main` returns.
+pub async fn serve(mut listener: TcpListener, app: Router) -> io::Result<()> {
+    let mut http = auto::Builder::new(TokioExecutor::new());
+    http.http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE);
+    http.http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(PATIENCE)
+        .keep_alive_timeout(PATIENCE)
+        .enable_connect_protocol(); // for WebSockets
+    let (connections, mut stop) = (GracefulShutdown::new(), pin!(stop_signal()));
+    loop {
+        let (stream, _) = tokio::select! {
+            // In this order, the signals are watched before the first request is accepted.
+            biased;
+            outcome = &mut stop => break outcome?,
+            // If this fails, Axum logs that, waits a second and tries again.
+            accepted = Listener::accept(&mut listener) => accepted,
+        };
+        let service = TowerToHyperService::new(app.clone());
+        let connection = http.serve_connection_with_upgrades(TokioIo::new(stream), service);
+        tokio::spawn(connections.watch(connection.into_owned()));
+    }
+    drop(listener);
+    let _ = timeout(GRACE, connections.shutdown()).await;
+    Ok(())
+}
+
+/// Waits for Ctrl-C, or for the SIGTERM that Docker, Kubernetes and systemd send.
+#[cfg(unix)]
+async fn stop_signal() -> io::Result<()> {
+    let mut sigterm = signal::unix::signal(signal::unix::SignalKind::terminate())?;
+    tokio::select! {
+        outcome = signal::ctrl_c() => outcome,
+        _ = sigterm.recv() => Ok(()),
+    }
+}
+
+#[cfg(not(unix))]
+async fn stop_signal() -> io::Result<()> {
+    signal::ctrl_c().await
+}
