@@ -6,7 +6,7 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { LINKED, graphqlCaller, shopCaller } from "./earlier-users.js";
+import { LINKED, graphqlCaller, guideCaller, shopCaller } from "./earlier-users.js";
 import { startPostgres } from "./postgres.js";
 import { newKey, run } from "./support.js";
 
@@ -14,7 +14,7 @@ const dump = (name) => readFileSync(new URL(`../data/databases/${name}.sql`, imp
 // The claims of a token from before the stored logouts.
 const EARLIER = { iat: 1_700_000_000 };
 
-for (const commit of ["b7ca8e5", "c6473c0"]) {
+for (const commit of ["b7ca8e5", "c6473c0", "9edd478"]) {
   test(`the shop keeps the users, admin, ban, logout and orders that ${commit} stored`, async (t) => {
     const folder = mkdtempSync(join(tmpdir(), "interop-shop-"));
     t.after(() => rmSync(folder, { recursive: true }));
@@ -40,25 +40,50 @@ for (const commit of ["b7ca8e5", "c6473c0"]) {
   });
 }
 
-test("the graphql example keeps the users, admin, ban, logout and transfers that c6473c0 stored", async (t) => {
-  const [key, postgres] = [await newKey(), await startPostgres(t)];
-  postgres.sql(dump("graphql-c6473c0"));
-  const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
-  const me = (user, claims) => call(user, "{ me { account } }", claims);
+for (const commit of ["c6473c0", "9edd478"]) {
+  test(`the graphql example keeps the users, admin, ban, logout and transfers that ${commit} stored`, async (t) => {
+    const [key, postgres] = [await newKey(), await startPostgres(t)];
+    postgres.sql(dump(`graphql-${commit}`));
+    const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
+    const me = (user, claims) => call(user, "{ me { account } }", claims);
 
+    assert.equal(await me("banned"), "forbidden");
+    assert.equal(await me("leaver", EARLIER), "revoked_token");
+    assert.match((await me("leaver")).me.account, /^0x/);
+
+    const { account } = (await me("buyer", EARLIER)).me;
+    await call("buyer", `mutation { transfer(from: "${account}", to: "${LINKED}", amount: 9) { id } }`);
+    const rows = [7, 8, 9].map((amount, index) => [index + 1, account, LINKED, amount].join("|"));
+    assert.equal(postgres.sql("SELECT * FROM transfers ORDER BY id"), rows.join("\n"));
+    await call("buyer", "mutation { logOutEverywhere }");
+    assert.equal(await me("buyer", EARLIER), "revoked_token");
+
+    const ban = `mutation { ban(address: "${LINKED}") }`;
+    assert.equal(await call("leaver", ban), "forbidden");
+    assert.deepEqual(await call("admin", ban), { ban: true });
+    assert.equal(await me("leaver"), "forbidden");
+  });
+}
+
+test("the guide's app keeps the users, admin, ban and logout that 9edd478 stored", async (t) => {
+  const [key, postgres] = [await newKey(), await startPostgres(t)];
+  postgres.sql(dump("guide-9edd478"));
+  const rows = () => postgres.sql("SELECT * FROM accounts ORDER BY address");
+  const before = rows();
+  const call = guideCaller(key, await run(t, "guide", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
+  const me = (user, claims) => call(user, "GET", "/me", claims);
+
+  assert.match(await me("admin"), /^admin 0x/);
+  assert.match(await me("buyer", EARLIER), /^member 0x/);
   assert.equal(await me("banned"), "forbidden");
   assert.equal(await me("leaver", EARLIER), "revoked_token");
-  assert.match((await me("leaver")).me.account, /^0x/);
+  assert.match(await me("leaver"), /^member 0x/);
+  assert.equal(rows(), before);
 
-  const { account } = (await me("buyer", EARLIER)).me;
-  await call("buyer", `mutation { transfer(from: "${account}", to: "${LINKED}", amount: 9) { id } }`);
-  const rows = [7, 8, 9].map((amount, index) => [index + 1, account, LINKED, amount].join("|"));
-  assert.equal(postgres.sql("SELECT * FROM transfers ORDER BY id"), rows.join("\n"));
-  await call("buyer", "mutation { logOutEverywhere }");
+  assert.equal(await me("buyer", { wallets: [{ type: "ethereum", address: LINKED }] }), `member ${LINKED}`);
+  assert.ok(rows().includes(`${LINKED}|f|f|0`), "a new member got no row");
+  await call("buyer", "POST", "/logout-everywhere");
   assert.equal(await me("buyer", EARLIER), "revoked_token");
-
-  const ban = `mutation { ban(address: "${LINKED}") }`;
-  assert.equal(await call("leaver", ban), "forbidden");
-  assert.deepEqual(await call("admin", ban), { ban: true });
+  assert.equal(await call("admin", "PUT", `/admin/bans/${LINKED}`), "");
   assert.equal(await me("leaver"), "forbidden");
 });

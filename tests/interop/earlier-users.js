@@ -31,6 +31,13 @@ export const shopCaller = (key, host) => async (user, method, path, { body, clai
   return reply.status === 200 ? reply.body : reply.body.code;
 };
 
+// Resolves to the reply's text, or to the code of a refusal.
+export const guideCaller = (key, host) => async (user, method, path, claims) => {
+  const headers = { authorization: `Bearer ${await tokenOf(key, user, claims)}` };
+  const response = await fetch(`http://${host}${path}`, { method, headers });
+  return response.ok ? response.text() : (await response.json()).error;
+};
+
 // Resolves to the reply's data, or to the code of a refusal.
 export const graphqlCaller = (key, host) => async (user, query, claims) => {
   const { body } = await send(`http://${host}/graphql`, "POST", await tokenOf(key, user, claims), { query });

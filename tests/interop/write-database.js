@@ -1,6 +1,6 @@
 // Runs a release's example once, and writes the database that it leaves to tests/data/databases.
 //
-//   EXAMPLES_DIR=<the folder with that release's program> node write-database.js shop|graphql <its commit>
+//   EXAMPLES_DIR=<the folder with that release's program> node write-database.js shop|graphql|guide <its commit>
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
@@ -8,7 +8,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { LINKED, graphqlCaller, shopCaller } from "./earlier-users.js";
+import { LINKED, graphqlCaller, guideCaller, shopCaller } from "./earlier-users.js";
 import { startPostgres } from "./postgres.js";
 import { newKey, run } from "./support.js";
 
@@ -34,14 +34,30 @@ async function graphql(t, key) {
   for (const amount of [7, 8]) await call("buyer", `mutation { transfer(from: "${from}", to: "${LINKED}", amount: ${amount}) { id } }`);
   assert.deepEqual(await call("admin", `mutation { ban(address: "${await account("banned")}") }`), { ban: true });
   assert.deepEqual(await call("leaver", "mutation { logOutEverywhere }"), { logOutEverywhere: true });
+  return dumpOf(postgres);
+}
+
+async function guide(t, key) {
+  const postgres = await startPostgres(t);
+  const start = async (env) => guideCaller(key, await run(t, "guide", { env: { ...key.env, DATABASE_URL: postgres.url, ...env } }).host());
+  const first = await start();
+  const account = async (user) => (await first(user, "GET", "/me")).split(" ")[1];
+  const call = await start({ ADMIN: await account("admin") });
+  assert.match(await account("buyer"), /^0x/);
+  assert.equal(await call("admin", "PUT", `/admin/bans/${await account("banned")}`), "");
+  assert.equal(await call("leaver", "POST", "/logout-everywhere"), "");
+  return dumpOf(postgres);
+}
+
+function dumpOf(postgres) {
   const dump = execFileSync("pg_dump", ["--inserts", "--no-owner", postgres.url], { encoding: "utf8" });
   // Comments, blank lines, session settings and psql's own commands depend on pg_dump's version.
   return dump.replace(/^(--.*|SET .*|\\.*|)\n/gm, "");
 }
 
 const [example, commit] = process.argv.slice(2);
-const write = { shop, graphql }[example];
-assert.ok(write && commit, "usage: write-database.js shop|graphql <commit>");
+const write = { shop, graphql, guide }[example];
+assert.ok(write && commit, "usage: write-database.js shop|graphql|guide <commit>");
 test(`the ${example} example of ${commit} writes a database`, async (t) => {
   const heading = `-- Written by the ${example} example of ${commit}, through tests/interop/write-database.js.\n`;
   writeFileSync(new URL(`../data/databases/${example}-${commit}.sql`, import.meta.url), heading + (await write(t, await newKey())));
