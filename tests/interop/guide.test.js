@@ -62,7 +62,7 @@ test("the guide's app", async (t) => {
       return (await promisify(execFile)("bash", ["-exc", `${local}\nwait`], options)).stdout;
     };
     const [members, guests, ...later] = blocks("docs/guide.md", "sh").filter((block) => block.includes("localhost:3000"));
-    assert.equal(later.length, 4);
+    assert.equal(later.length, 5);
     await type(await start(t, env), members + guests);
     const { evmAddress } = await (await fetch(`${origin}/token?user=alice`)).json();
     const app = await start(t, { ...env, ADMIN: evmAddress.toLowerCase() });

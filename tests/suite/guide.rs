@@ -11,10 +11,11 @@ fn read(name: &str) -> String {
     text.replace("\r\n", "\n")
 }
 
-/// The guide's Rust blocks, by the file that the first line of each names.
-fn blocks() -> BTreeMap<String, Vec<String>> {
+/// The guide's blocks in one language, by the file that the first line of each names.
+fn blocks(language: &str) -> BTreeMap<String, Vec<String>> {
     let mut blocks = BTreeMap::<_, Vec<_>>::new();
-    for rest in read("docs/guide.md").split("```rust\n").skip(1) {
+    let guide = read("docs/guide.md");
+    for rest in guide.split(&format!("```{language}\n")).skip(1) {
         let (label, code) = rest.split("```").next().unwrap().split_once('\n').unwrap();
         let name = label
             .strip_prefix("// src/")
@@ -25,12 +26,26 @@ fn blocks() -> BTreeMap<String, Vec<String>> {
     blocks
 }
 
+/// Makes the changes that the guide's `diff` blocks ask for. Blank lines separate the changes.
+fn with_changes(name: &str, mut code: String) -> String {
+    let diffs = blocks("diff").remove(name).unwrap_or_default();
+    for change in diffs.iter().flat_map(|diff| diff.split("\n\n")) {
+        let [old, new] = ['-', '+'].map(|mark| {
+            let lines = change.lines().filter_map(|line| line.strip_prefix(mark));
+            lines.flat_map(|line| [line, "\n"]).collect::<String>()
+        });
+        assert_eq!(code.matches(&old).count(), 1, "{change}");
+        code = code.replace(&old, &new);
+    }
+    code
+}
+
 #[test]
 fn the_guide_prints_each_file_of_its_app_whole() {
-    let mut printed = blocks();
+    let mut printed = blocks("rust");
     for file in fs::read_dir(path("examples/guide/src")).unwrap() {
         let name = file.unwrap().file_name().into_string().unwrap();
-        let code = printed.remove(&name).unwrap_or_default().join("\n");
+        let code = with_changes(&name, printed.remove(&name).unwrap_or_default().join("\n"));
         if name != "main.rs" {
             assert_eq!(code, read(&format!("examples/guide/src/{name}")));
         }
@@ -41,22 +56,31 @@ fn the_guide_prints_each_file_of_its_app_whole() {
 #[test]
 fn the_guides_steps_add_up_to_its_main_function() {
     let (guide, main) = (read("docs/guide.md"), read("examples/guide/src/main.rs"));
-    let steps = blocks().remove("main.rs").unwrap();
+    let steps = blocks("rust").remove("main.rs").unwrap();
     for added in &steps[1..] {
         assert!(main.contains(added), "{added}");
     }
     let rest = steps[1..].iter().fold(main, |m, s| m.replacen(s, "", 1));
     let is_added_in_words = |line: &&str| guide.contains(&format!("`{line}`")) && !line.is_empty();
     let rest: Vec<&str> = rest.lines().filter(|l| !is_added_in_words(l)).collect();
-    let first = steps[0].replace("    axum::serve(listener, app).await?;\n", "");
+    let first = with_changes("main.rs", steps[0].clone());
     assert_eq!(rest, first.lines().collect::<Vec<_>>());
 }
 
 #[test]
-fn the_shop_has_the_guides_outer_stack_and_shutdown() {
-    for name in ["outer.rs", "shutdown.rs"] {
-        let [guide, shop] =
-            ["guide", "shop"].map(|app| read(&format!("examples/{app}/src/{name}")));
-        assert_eq!(guide, shop);
+fn the_larger_examples_have_exact_copies_of_the_guides_files() {
+    let copies = [
+        ("shop", &["listen", "outer", "ready", "shutdown"][..]),
+        (
+            "graphql",
+            &["listen", "pool", "ready", "shutdown", "tables"],
+        ),
+    ];
+    for (example, names) in copies {
+        for name in names {
+            let [original, copy] =
+                ["guide", example].map(|app| read(&format!("examples/{app}/src/{name}.rs")));
+            assert_eq!(original, copy, "{example}'s {name}.rs");
+        }
     }
 }
