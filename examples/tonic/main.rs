@@ -14,16 +14,20 @@ mod demo;
 mod generated;
 mod wallets;
 
-use std::{env, process::ExitCode, str::FromStr, time::Duration};
+use std::{env, io, process::ExitCode, str::FromStr, time::Duration};
 
 use access::Bans;
 use common::BoxError;
+use futures_util::TryStreamExt as _;
 use generated::wallets_server::WalletsServer;
 use tonic::transport::{Server, server::TcpIncoming};
 use tonic_web::GrpcWebLayer;
 use tower::Layer as _;
 use tower_web3auth::{EndRequestBodyLayer, Web3AuthLayer};
 use wallets::WalletsService;
+
+/// How long a connection may be quiet, and then how long it has to answer a ping.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -46,8 +50,11 @@ async fn serve() -> Result<(), BoxError> {
         .register_encoded_file_descriptor_set(generated::DESCRIPTORS)
         .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         .build_v1()?;
+    // HTTP/1 is for gRPC-Web. Without it, Tonic also waits for ever for a connection's first bytes.
     let server = Server::builder()
         .accept_http1(true)
+        .http2_keepalive_interval(Some(PATIENCE))
+        .http2_keepalive_timeout(Some(PATIENCE))
         .layer(browser::cors(setting("APP_ORIGIN")?))
         .layer(GrpcWebLayer::new())
         .add_service(guard.layer(wallets))
@@ -58,11 +65,18 @@ async fn serve() -> Result<(), BoxError> {
     let address = listener.local_addr()?;
     // Tonic sets this only on a listener that it opens itself. Without it, small replies wait.
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    let serving = tokio::spawn(server.serve_with_incoming(incoming));
+    let serving = tokio::spawn(server.serve_with_incoming(incoming.or_else(pause)));
     if let Some(issuer) = &demo {
         demo::run(issuer, address).await;
     }
     Ok(serving.await??)
+}
+
+/// After a failed `accept`, Tonic tries again at once. Without file descriptors, it would spin.
+async fn pause<T>(error: io::Error) -> io::Result<T> {
+    eprintln!("accept error: {error}");
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    Err(error)
 }
 
 fn setting<T: FromStr>(name: &str) -> Result<Option<T>, String> {

@@ -46,12 +46,9 @@ pub struct User {
     pub logged_out_at: SystemTime,
 }
 
-/// Also the `Order` of `shop.proto`.
-#[derive(Clone, Serialize, prost::Message)]
+#[derive(Clone, Serialize)]
 pub struct Order {
-    #[prost(int64, tag = "1")]
     pub id: i64,
-    #[prost(string, tag = "2")]
     pub item: String,
 }
 

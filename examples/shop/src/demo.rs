@@ -10,7 +10,7 @@ use axum::{
 };
 use tower_web3auth::{Issuer, testing::LocalIssuer};
 
-use crate::{BoxError, db::Db};
+use crate::{BoxError, db::Db, ready};
 
 /// Any variable at all, even a blank one, shows that real logins were meant.
 pub fn is_wanted() -> bool {
@@ -21,7 +21,7 @@ pub async fn app(db: Db, period: Duration) -> Result<Router, BoxError> {
     println!("This is a demo: open the address below, and log in as anyone or as admin.");
     println!("Set WEB3AUTH_CLIENT_ID to verify real Web3Auth tokens.\n");
     let issuer = LocalIssuer::start()?;
-    let (auth, login) = (issuer.verifier().into(), move |user: String| {
+    let (verifier, login) = (issuer.verifier(), move |user: String| {
         issuer
             .token(Issuer::Unified)
             .user(&user)
@@ -33,7 +33,8 @@ pub async fn app(db: Db, period: Duration) -> Result<Router, BoxError> {
         [(CONTENT_TYPE, "text/javascript")],
         include_str!("../page/shop.js"),
     );
-    Ok(crate::app(db, auth, period)
+    Ok(crate::app(db, verifier.clone().into(), period)
+        .merge(ready::routes(verifier))
         .route("/", get(Html(include_str!("../page/index.html"))))
         .route("/shop.js", get(script))
         .route(

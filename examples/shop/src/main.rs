@@ -5,8 +5,8 @@
 //! With no `WEB3AUTH_` variable, a debug build is a demo, with a page that logs in through a local
 //! issuer. `SHOP_ADMIN` names the first admin's account, `SHOP_DB` a database file,
 //! `SHOP_ORIGIN` the origin of a front end that is served from elsewhere, `SHOP_RECHECK_SECONDS` how
-//! often an open feed's login is checked, and `PORT` the port. `SHOP_LOG=debug` adds each request's
-//! headers to the log.
+//! often an open feed's login is checked, and `BIND` and `PORT` the address. `SHOP_LOG=debug` adds
+//! each request's headers to the log. `GET /ready` is a readiness probe.
 
 mod access;
 mod db;
@@ -15,20 +15,21 @@ mod demo;
 mod feed;
 mod grpc;
 mod hello;
+mod listen;
 mod orders;
 mod outer;
 mod problem;
+mod ready;
 mod shutdown;
 #[cfg(test)]
 mod tests;
 
-use std::{env, error::Error, net::Ipv4Addr, num::NonZeroU32, process::ExitCode, time::Duration};
+use std::{env, error::Error, num::NonZeroU32, process::ExitCode, time::Duration};
 
 use axum::{Router, middleware::from_fn, routing::get};
 use db::Db;
 use feed::Feed;
-use tokio::net::TcpListener;
-use tower_web3auth::Web3AuthLayer;
+use tower_web3auth::{VerifierBuilder, Web3AuthLayer};
 use tracing::Level;
 
 type BoxError = Box<dyn Error + Send + Sync>;
@@ -56,10 +57,7 @@ async fn serve() -> Result<(), BoxError> {
         .init();
     let app = finish(app_from_env().await?, setting("SHOP_ORIGIN").as_deref());
     let app = app.map_err(|error| format!("SHOP_ORIGIN: {error}"))?;
-    let port = setting("PORT").map_or(Ok(3000), |port| port.parse());
-    let address = (Ipv4Addr::LOCALHOST, port.map_err(|_| "PORT is not a port")?);
-    let listener = TcpListener::bind(address).await;
-    let listener = listener.map_err(|error| format!("cannot listen (set PORT): {error}"))?;
+    let listener = listen::from_env().await?;
     println!("Listening on http://{}", listener.local_addr()?);
     Ok(shutdown::serve(listener, app).await?)
 }
@@ -78,7 +76,8 @@ async fn app_from_env() -> Result<Router, BoxError> {
         let admin = admin.parse().map_err(|_| "SHOP_ADMIN is not an address")?;
         db.make_admin(admin).await?;
     }
-    Ok(app(db, Web3AuthLayer::from_env()?, period))
+    let verifier = VerifierBuilder::from_env()?.build()?;
+    Ok(app(db, verifier.clone().into(), period).merge(ready::routes(verifier)))
 }
 
 fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
