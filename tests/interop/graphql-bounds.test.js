@@ -5,6 +5,7 @@ import { once } from "node:events";
 import { request } from "node:http";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { getIntrospectionQuery } from "graphql";
 import { createClient } from "graphql-ws";
 import WebSocket from "ws";
@@ -54,6 +55,7 @@ test("the graphql example's bounds", { timeout: 120_000 }, async (t) => {
     "a cycle of fragments": ["{...a} fragment a on Query {...b ...b} fragment b on Query {...a ...a}", TOO_DEEP],
     "many directives in a fragment with many spreads": [`{${"...a ".repeat(500)}} fragment a on Query {me ${"@a".repeat(500)}}`, TOO_MANY],
     "deep fields": [nest("{a", "", "}", 20_000), TOO_DEEP],
+    "a list just deep enough to overflow the parser's stack": [`{me(a:${nest("[", "1", "]", 400)})}`, TOO_DEEP],
     "a deep list": [`{me(a:${DEEP_LIST})}`, TOO_DEEP],
     "a deep type": [`query($a:${nest("[", "Int", "]", 20_000)})${ME}`, TOO_DEEP],
     "a deep list with closing brackets in strings": [`{me(a:${nest('["]"', "", "]", 8000)})}`, TOO_DEEP],
@@ -85,7 +87,7 @@ test("the graphql example's bounds", { timeout: 120_000 }, async (t) => {
   };
   const single = JSON.stringify({ query: ME });
 
-  await t.test("answers 413 to a body of over 64 KiB without reading the rest", async () => {
+  await t.test("answers 413 to a body of over 64 KiB without waiting for the rest", async () => {
     const form = { "content-type": "multipart/form-data; boundary=x" };
     for (const length of [{ "content-length": 20_000_000 }, { "transfer-encoding": "chunked" }]) {
       for (const [type, start] of [[{}, single], [{}, `[${single},`], [form, "--x\r\n\r\n"]]) {
@@ -93,6 +95,14 @@ test("the graphql example's bounds", { timeout: 120_000 }, async (t) => {
       }
     }
     assert.equal((await app.send(user.token, "POST", "/graphql", single.padEnd(LARGEST))).status, 200);
+  });
+
+  await t.test("lets a client that is still sending 20 MB read its 413", async () => {
+    const body = Buffer.from(single.padEnd(20_000_000));
+    for (let count = 0; count < 10; count++) {
+      const response = await app.send(user.token, "POST", "/graphql", body);
+      assert.match(`${response.status} ${await response.text()}`, /^413 /);
+    }
   });
 
   await t.test("answers 400 to a batch, a form, and JSON that is nested deeply", async () => {
@@ -156,7 +166,7 @@ test("a subscription of the graphql example", { concurrency: true, timeout: 120_
   const lasting = t.test("outlasts a quiet spell, through PgBouncer in session mode", async (t) => {
     const { subscribe, hears } = await scene(t, async (t, url) => ({ url: await startPgBouncer(t, url, "session") }));
     const subscription = await subscribe();
-    await new Promise((resolve) => setTimeout(resolve, 12_000));
+    await sleep(12_000);
     await hears(subscription);
     assert.ok(!subscription.hasEnded);
   });

@@ -33,7 +33,11 @@ mod tables;
 
 use std::{env, error::Error, num::NonZeroU32, process::ExitCode, str::FromStr, time::Duration};
 
-use axum::{Router, middleware::map_request, routing::any};
+use axum::{
+    Router,
+    middleware::map_request,
+    routing::{any, post},
+};
 use db::Db;
 use feed::Feed;
 use tower_http::trace::TraceLayer;
@@ -81,7 +85,7 @@ async fn serve() -> Result<(), BoxError> {
         .make_span_with(log::request_span)
         .on_response(log::response);
     let app = Router::new()
-        .route("/graphql", http::endpoint())
+        .route("/graphql", post(http::execute))
         .route_layer(members_only)
         // Outside those, so that it logs their refusals too.
         .route_layer(log)
