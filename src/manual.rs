@@ -13,6 +13,7 @@ pages! {
     readme: "README.md",
     architecture: "docs/architecture.md",
     configuration: "docs/configuration.md",
+    database: "docs/database.md",
     errors: "docs/errors.md",
     fleet: "docs/fleet.md",
     frameworks: "docs/frameworks.md",

@@ -10,8 +10,8 @@ use axum::{
     routing::{get, post, put},
 };
 use tower_web3auth::{
-    Address, AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, WalletKind,
-    Web3AuthLayer,
+    Address, AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, LoginCookie,
+    TokenSource, WalletKind, Web3AuthLayer,
 };
 
 use crate::{
@@ -60,7 +60,8 @@ pub fn guard(
     let auth = auth.token_sources(sources);
     // The layers go on in pairs. A route that misses its pair then has no claims at all, and a
     // handler that needs them refuses with `missing_layer`.
-    let members_only = (auth.clone(), members.clone());
+    // The third layer stops an order that is still being sent when its user is banned.
+    let members_only = (auth.clone(), members.clone(), EndRequestBodyLayer::new());
     let guests_too = (auth.bad_token_as_guest(), members.optional());
     guarded
         .route("/me", get(async |Extension::<User>(user)| Json(user)))
