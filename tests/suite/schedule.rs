@@ -46,6 +46,16 @@ async fn keys_are_refreshed_every_ten_minutes_with_jitter() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_interval_of_years_is_not_cut_short() {
+    let (signer, interval) = (Signer::new("k"), 2 * 365 * 24 * HOUR);
+    let client = StubClient::serving(&[&signer]);
+    let settings = client.builder().refresh_interval(interval);
+    let _verifier = used(settings.max_stale(Duration::MAX), &signer).await;
+    sleep(interval + SECOND).await;
+    assert_about(&client.gaps(), interval);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_shorter_max_age_counts_down_to_a_minute() {
     let signer = Signer::new("k");
     for (cache_control, interval, expected) in [
