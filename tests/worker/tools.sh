@@ -9,10 +9,9 @@ tools=$CARGO_TARGET_DIR/tools
 (cd "$root/tests/worker" && npm ci --silent --no-audit --no-fund)
 "$root/.ci/conda" "$tools" rust=1.94 rust-std-wasm32-unknown-unknown=1.94 binaryen
 
-# The command must have the version of the library in each Worker's Cargo.lock. It did not install
-# with `--locked`, so that is left out.
+# The command must have the version of the library in the Workers' Cargo.lock.
 for tool in wasm-bindgen-cli@0.2.130:wasm-bindgen worker-build@0.8.7:worker-build; do
-  CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --debug --root "$tools" "${tool%:*}" --bin "${tool#*:}"
+  CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --debug --root "$tools" "${tool%:*}" --bin "${tool#*:}"
 done
 
 export PATH=$tools/bin:$PATH
