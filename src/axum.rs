@@ -1,7 +1,5 @@
 //! Claims and owned wallets as extractors, and errors as responses.
 
-use std::str::FromStr;
-
 use axum::{
     body::Body,
     extract::{
@@ -17,6 +15,7 @@ use crate::{
     error::{AuthError, Cause, WalletError},
     layer::extensions::{claims_in, required_claims_in},
     telemetry,
+    wallet::AnyCase,
 };
 
 /// Rejects a guest with 401 `missing_token`, or with the error of the bad token that the guest
@@ -40,7 +39,8 @@ impl<S: Sync> OptionalFromRequestParts<S> for IdentityClaims {
 }
 
 /// Reads the path parameter named `address`, and requires that the caller holds that address. The
-/// route may have other parameters too, and they are not checked.
+/// route may have other parameters too, and they are not checked. The token proves the address, so
+/// hex in any case passes, even if that is not its checksum.
 ///
 /// It first rejects whatever the [`IdentityClaims`] extractor rejects. Then text that does not
 /// parse as `A` gets 400 `malformed_wallet`, and someone else's address gets 403
@@ -49,7 +49,7 @@ impl<S: Sync> OptionalFromRequestParts<S> for IdentityClaims {
 impl<S, A> FromRequestParts<S> for Owned<A>
 where
     S: Send + Sync,
-    A: Ownable<Address = A> + FromStr<Err = WalletError>,
+    A: Ownable<Address = A> + AnyCase,
 {
     type Rejection = AuthError;
 
@@ -73,7 +73,7 @@ where
                 ));
             }
         };
-        Ok(claims.require_owned(text.parse::<A>()?)?)
+        Ok(claims.require_owned(A::parse_any_case(text)?)?)
     }
 }
 

@@ -12,6 +12,12 @@ static CLAIMS: LazyLock<IdentityClaims> =
 libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(address) = text.parse::<Address>() {
         assert_eq!(address.to_string().parse(), Ok(address));
+        if let Address::Evm(address) = address {
+            let digits = &text.trim()[text.trim().len() - 40..];
+            let is_one_case =
+                [digits.to_lowercase(), digits.to_uppercase()].contains(&digits.into());
+            assert!(is_one_case || address.to_string().ends_with(digits));
+        }
     }
     if let Ok(wallet) = CLAIMS.require_address(text) {
         let address = wallet.address().to_string().to_lowercase();

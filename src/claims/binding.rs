@@ -4,7 +4,7 @@ use super::{IdentityClaims, listing::Listing};
 use crate::{
     error::WalletError,
     wallet::{
-        Address, Curve, EvmAddress, PublicKey, SolanaAddress, Wallet, WalletKind,
+        Address, AnyCase as _, Curve, EvmAddress, PublicKey, SolanaAddress, Wallet, WalletKind,
         entry::{Entry, WalletId},
     },
 };
@@ -15,15 +15,16 @@ impl IdentityClaims {
     /// wallet. Any of the [`wallets`](Self::wallets) passes, including a linked one, so check its
     /// [`kind`](Wallet::kind) if you need an app key.
     ///
-    /// The text is trimmed. Hex may be in either case, with or without `0x`. So one wallet has
-    /// many spellings: store and compare the returned [`Wallet::address`], never the text.
+    /// The text is trimmed. Hex may be in any case, even one that is not its checksum, and with or
+    /// without `0x`. So one wallet has many spellings: store and compare the returned
+    /// [`Wallet::address`], never the text.
     ///
     /// # Errors
     ///
     /// `malformed_wallet` if the text is no address, and `wallet_not_owned` if it is not the
     /// user's.
     pub fn require_address(&self, text: &str) -> Result<&Wallet, WalletError> {
-        self.require_wallet(text.parse()?)
+        self.require_wallet(Address::parse_any_case(text)?)
     }
 
     pub(super) fn require_wallet(&self, address: Address) -> Result<&Wallet, WalletError> {
@@ -95,12 +96,31 @@ impl IdentityClaims {
         (!is_linked).then(|| wallet.address())
     }
 
+    /// The addresses that stand for this user alone: those of the [app keys](WalletKind::AppKey),
+    /// or the [`account`](Self::account) if there are none. Each comes once.
+    ///
+    /// Store a logout under these. All the app keys count, since one user's tokens can list
+    /// different ones. A linked wallet never does: it may be another user's account, and either
+    /// user could then log the other out.
+    pub fn own_addresses(&self) -> impl Iterator<Item = Address> + use<> {
+        let mut own = Vec::new();
+        for key in self.wallets_of(|entry| entry.kind == WalletKind::AppKey) {
+            if !own.contains(&key.address()) {
+                own.push(key.address());
+            }
+        }
+        if own.is_empty() {
+            own.extend(self.account());
+        }
+        own.into_iter()
+    }
+
     /// The user's EVM address, even when the token holds only keys.
     ///
-    /// It is that of an external wallet if the token lists one, or else of a threshold key if
-    /// [those are allowed](crate::VerifierBuilder::allow_threshold_keys), or else of the app key.
-    /// So it can change when the user links a wallet. Key users by [`account`](Self::account), and
-    /// check bans against all the [`wallets`](Self::wallets).
+    /// It is that of the user's own key: the threshold key if [those are
+    /// allowed](crate::VerifierBuilder::allow_threshold_keys), or else the app key. Only a token
+    /// with no such key gives an external wallet. Key users by [`account`](Self::account), and check
+    /// bans against all the [`wallets`](Self::wallets).
     pub fn evm_address(&self) -> Option<EvmAddress> {
         self.main_addresses(Curve::Secp256k1)
             .find_map(|address| match address {
@@ -121,9 +141,8 @@ impl IdentityClaims {
     /// The wallets that the user holds, in the token's order. These are exactly the ones that
     /// [`require_address`](Self::require_address) accepts.
     ///
-    /// Check a ban against all of them. Store a logout only under the app keys, or under the
-    /// [`account`](Self::account) if there are none. Another user's token may list the same linked
-    /// wallet, so a logout stored under that would end their login too.
+    /// Check a ban against all of them, but store a logout only under the
+    /// [`own_addresses`](Self::own_addresses).
     ///
     /// The order of linked wallets is unknown, so give a position no meaning. The `curve` option of
     /// older SDKs can leave out one of the app keys, and so give a user a second
@@ -162,12 +181,12 @@ impl IdentityClaims {
         }
     }
 
-    /// Address entries of any chain, and then the addresses of the keys on `curve`.
+    /// The addresses of the keys on `curve`, and then the address entries of any chain.
     fn main_addresses(&self, curve: Curve) -> impl Iterator<Item = Address> {
         let by_preference = [
-            WalletKind::Address,
             WalletKind::ThresholdKey,
             WalletKind::AppKey,
+            WalletKind::Address,
         ];
         by_preference.into_iter().flat_map(move |kind| {
             let wanted = move |e: &Entry| e.kind == kind && e.id.curve().is_none_or(|c| c == curve);

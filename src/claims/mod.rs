@@ -1,5 +1,6 @@
 //! What a verified token says.
 
+mod authorization;
 mod binding;
 mod ending;
 mod facts;
@@ -74,7 +75,7 @@ enum Node {
 /// Most handlers ask for little, so each part is read from the token when it is first needed.
 struct Claims {
     facts: Arc<TokenFacts>,
-    /// It never leaves the crate.
+    /// It leaves the crate only through `authorization`.
     token: Box<[u8]>,
     profile: OnceLock<Profile>,
     listing: OnceLock<Listing>,

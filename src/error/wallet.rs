@@ -15,6 +15,7 @@ pub struct WalletError(Cause);
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Cause {
     Malformed(&'static str),
+    WrongChecksum,
     /// With what the token lacks, if that may be why.
     NotOwned(Option<&'static str>),
 }
@@ -39,6 +40,10 @@ impl WalletError {
         Self(Cause::Malformed(reason))
     }
 
+    pub(crate) fn wrong_checksum() -> Self {
+        Self(Cause::WrongChecksum)
+    }
+
     pub(crate) fn not_owned(reason: Option<&'static str>) -> Self {
         Self(Cause::NotOwned(reason))
     }
@@ -46,13 +51,14 @@ impl WalletError {
     pub(super) fn write_reason(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Cause::Malformed(reason) | Cause::NotOwned(Some(reason)) => write!(f, ": {reason}"),
-            Cause::NotOwned(None) => Ok(()),
+            Cause::WrongChecksum | Cause::NotOwned(None) => Ok(()),
         }
     }
 
     pub(super) fn wire(&self) -> &'static Wire {
         match self.0 {
             Cause::Malformed(_) => &wire::MALFORMED_WALLET,
+            Cause::WrongChecksum => &wire::WRONG_CHECKSUM,
             Cause::NotOwned(_) => &wire::WALLET_NOT_OWNED,
         }
     }

@@ -155,6 +155,8 @@ table! {
         "the wallet does not belong to this login";
     MALFORMED_WALLET: "malformed_wallet", BAD_REQUEST, INVALID_ARGUMENT, none,
         "the wallet key or address is not valid";
+    WRONG_CHECKSUM: "malformed_wallet", BAD_REQUEST, INVALID_ARGUMENT, none,
+        "the address's mixed case is not its EIP-55 checksum, so it may be mistyped";
     KEYS_UNAVAILABLE: "keys_unavailable", SERVICE_UNAVAILABLE, UNAVAILABLE, none,
         "the issuer's keys are unavailable; try again shortly";
     SIGNATURE_UNCHECKED: "keys_unavailable", SERVICE_UNAVAILABLE, UNAVAILABLE, none,

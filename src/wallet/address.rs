@@ -24,13 +24,17 @@ pub enum Address {
     Starknet(StarknetAddress),
 }
 
-/// An Ethereum address. It parses from hex in any case, with or without `0x`, and prints in the
-/// mixed case of EIP-55.
+/// An Ethereum address. It parses from hex, with or without `0x`, and prints in the mixed case of
+/// EIP-55, which is a checksum.
+///
+/// Parsing, with serde too, refuses mixed case that is not the checksum, since a digit was probably
+/// mistyped. Hex that is all in lower case or all in upper case carries no checksum, and parses.
 ///
 /// ```
 /// # use tower_web3auth::EvmAddress;
 /// let address: EvmAddress = "0xc79a42644c05a842c845884f084a382167ed45e0".parse()?;
 /// assert_eq!(address.to_string(), "0xc79a42644c05a842C845884f084a382167ed45e0");
+/// assert!("0xc79a42644c05a842C845884f084a382167ed45e1".parse::<EvmAddress>().is_err());
 /// let bytes: [u8; 20] = address.into();
 /// assert_eq!(EvmAddress::from(bytes), address);
 /// # Ok::<(), tower_web3auth::WalletError>(())
@@ -47,15 +51,45 @@ pub struct SolanaAddress([u8; 32]);
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StarknetAddress([u8; 32]);
 
-impl FromStr for Address {
-    type Err = WalletError;
-
-    fn from_str(text: &str) -> Result<Self, WalletError> {
+/// Parsing that ignores a checksum, for an address that a token lists or must list. A mistyped
+/// address is not the user's, so comparing it catches what the checksum would.
+#[allow(unreachable_pub, reason = "it bounds the `Owned` extractor")]
+pub trait AnyCase: FromStr<Err = WalletError> {
+    fn parse_any_case(text: &str) -> Result<Self, WalletError> {
         text.parse()
+    }
+}
+
+impl AnyCase for Address {
+    fn parse_any_case(text: &str) -> Result<Self, WalletError> {
+        EvmAddress::parse_any_case(text)
             .map(Self::Evm)
             .or_else(|_| text.parse().map(Self::Solana))
             .or_else(|_| text.parse().map(Self::Starknet))
             .map_err(|_| WalletError::malformed("expected an EVM, Solana or Starknet address"))
+    }
+}
+
+impl AnyCase for EvmAddress {
+    fn parse_any_case(text: &str) -> Result<Self, WalletError> {
+        hex_array(hex_digits(text))
+            .map(Self)
+            .ok_or(WalletError::malformed("an EVM address is 40 hex digits"))
+    }
+}
+
+impl AnyCase for SolanaAddress {}
+
+impl AnyCase for StarknetAddress {}
+
+impl FromStr for Address {
+    type Err = WalletError;
+
+    fn from_str(text: &str) -> Result<Self, WalletError> {
+        match Self::parse_any_case(text)? {
+            Self::Evm(_) => text.parse().map(Self::Evm),
+            address => Ok(address),
+        }
     }
 }
 
@@ -69,43 +103,17 @@ impl fmt::Display for Address {
     }
 }
 
-impl EvmAddress {
-    /// Parses an address and checks its EIP-55 checksum, which is its pattern of upper and lower
-    /// case.
-    ///
-    /// Use it for an address that you cannot compare with the caller's wallets, such as a payment's
-    /// recipient. Plain parsing accepts a mistyped address, and then prints it with a valid
-    /// checksum.
-    ///
-    /// Hex that is all in lower case or all in upper case carries no checksum, and passes.
-    ///
-    /// ```
-    /// # use tower_web3auth::EvmAddress;
-    /// assert!(EvmAddress::parse_checksummed("0xc79a42644c05a842C845884f084a382167ed45e0").is_ok());
-    /// assert!(EvmAddress::parse_checksummed("0xc79a42644c05a842C845884f084a382167ed45e1").is_err());
-    /// ```
-    ///
-    /// # Errors
-    ///
-    /// `malformed_wallet` if the text is no EVM address, or has mixed case and a wrong checksum.
-    pub fn parse_checksummed(text: &str) -> Result<Self, WalletError> {
-        let (address, digits) = (text.parse::<Self>()?, hex_digits(text));
-        let is_mixed_case =
-            digits.contains(char::is_lowercase) && digits.contains(char::is_uppercase);
-        if is_mixed_case && digits != hex_digits(&address.to_string()) {
-            return Err(WalletError::malformed("the EIP-55 checksum is wrong"));
-        }
-        Ok(address)
-    }
-}
-
 impl FromStr for EvmAddress {
     type Err = WalletError;
 
     fn from_str(text: &str) -> Result<Self, WalletError> {
-        hex_array(hex_digits(text))
-            .map(Self)
-            .ok_or(WalletError::malformed("an EVM address is 40 hex digits"))
+        let (address, digits) = (Self::parse_any_case(text)?, hex_digits(text));
+        let is_mixed_case =
+            digits.contains(char::is_lowercase) && digits.contains(char::is_uppercase);
+        if is_mixed_case && digits != hex_digits(&address.to_string()) {
+            return Err(WalletError::wrong_checksum());
+        }
+        Ok(address)
     }
 }
 

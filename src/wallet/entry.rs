@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{Address, Curve, Wallet, WalletKind, public_key::PublicKey};
+use super::{Address, AnyCase as _, Curve, EvmAddress, Wallet, WalletKind, public_key::PublicKey};
 use crate::json;
 
 pub(crate) struct Entry {
@@ -66,10 +66,10 @@ impl Entry {
         let (kind, id) = match entry_type {
             EntryType::AppKey => key(WalletKind::AppKey)?,
             EntryType::ThresholdKey => key(WalletKind::ThresholdKey)?,
-            EntryType::Evm => address(Address::Evm(text.parse().ok()?)),
+            EntryType::Evm => address(Address::Evm(EvmAddress::parse_any_case(&text).ok()?)),
             EntryType::Solana => address(Address::Solana(text.parse().ok()?)),
             EntryType::Starknet => address(Address::Starknet(text.parse().ok()?)),
-            EntryType::AnyAddress => address(text.parse().ok()?),
+            EntryType::AnyAddress => address(Address::parse_any_case(&text).ok()?),
         };
         let wallet = OnceLock::new();
         Some(Self { kind, id, wallet })

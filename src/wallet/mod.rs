@@ -7,6 +7,7 @@ mod public_key;
 
 use std::fmt;
 
+pub(crate) use address::AnyCase;
 pub use address::{Address, EvmAddress, SolanaAddress, StarknetAddress};
 use entry::WalletId;
 pub use public_key::Curve;

@@ -67,6 +67,30 @@ fn a_linked_wallet_is_never_the_account_of_a_user_whose_app_keys_cannot_be_read(
 }
 
 #[test]
+fn a_users_own_addresses_are_the_app_keys_or_else_the_account() {
+    let secp256k1 = app_key(SECP256K1_KEY, "secp256k1");
+    let ed25519 = app_key(ED25519_KEY, "ed25519");
+    let threshold = json!({ "public_key": THRESHOLD_KEY, "type": "web3auth_threshold_key" });
+    let [linked, starknet] = [OTHER_EVM, STARKNET].map(|address| json!({ "address": address }));
+    let signer = Signer::new("k");
+    let verifier = offline(&signer).allow_threshold_keys().build().unwrap();
+    for (wallets, expected) in [
+        (
+            json!([linked, threshold, ed25519, secp256k1]),
+            &[SOLANA, EVM][..],
+        ),
+        (json!([secp256k1, linked, secp256k1]), &[EVM]),
+        (json!([threshold, starknet, linked]), &[STARKNET]),
+        (json!([linked, app_key("zz", "secp256k1")]), &[]),
+        (Value::Null, &[]),
+    ] {
+        let claims = at_once(&verifier, &signer.token(json!({ "wallets": wallets }))).unwrap();
+        let own: Vec<String> = claims.own_addresses().map(|own| own.to_string()).collect();
+        assert_eq!(own, expected, "{wallets}");
+    }
+}
+
+#[test]
 fn a_key_without_a_curve_is_read_by_its_length_on_every_request() {
     let signer = Signer::new("k");
     let forms = |key: &str, curve| {
@@ -192,6 +216,8 @@ async fn the_extractor_checks_the_path_parameter_called_address() {
             200,
             EVM,
         ),
+        (format!("/evm/1/{ODD_CASE}/7"), 200, EVM),
+        (format!("/any/{ODD_CASE}"), 200, EVM),
         (format!("/solana/{SOLANA}"), 200, SOLANA),
         (format!("/starknet/{STARKNET}"), 200, STARKNET),
         (format!("/any/{SOLANA}"), 200, SOLANA),

@@ -1,9 +1,13 @@
 //! The address types on their own.
 
+use serde::Deserialize as _;
 use serde_json::json;
 use tower_web3auth::{Address, EvmAddress, SolanaAddress, StarknetAddress};
 
-use crate::wallets::{EVM, SOLANA, STARKNET};
+use crate::{
+    support::assert_says,
+    wallets::{EVM, ODD_CASE, SOLANA, STARKNET},
+};
 
 #[test]
 fn each_chain_is_told_by_its_shape_and_survives_serde() {
@@ -88,7 +92,7 @@ fn a_string_converts_as_its_text_parses() {
 }
 
 #[test]
-fn a_checksum_is_enforced_on_request_and_only_for_mixed_case() {
+fn the_checksum_and_hex_in_one_case_parse() {
     let (lower, upper) = (EVM.to_lowercase(), EVM.to_uppercase());
     for text in [
         EVM,
@@ -97,18 +101,32 @@ fn a_checksum_is_enforced_on_request_and_only_for_mixed_case() {
         &lower,
         &upper,
         &format!("0x{}", &upper[2..]),
+        &format!("0X{}", &lower[2..]),
     ] {
-        assert_eq!(
-            EvmAddress::parse_checksummed(text),
-            Ok(EVM.parse().unwrap()),
-            "{text}"
-        );
+        assert_eq!(text.parse::<EvmAddress>().unwrap().to_string(), EVM);
+        assert_eq!(text.parse::<Address>().unwrap().to_string(), EVM);
     }
-    for typo in [EVM.replace("e0", "e1"), EVM.replace("ed", "Ed")] {
-        assert!(typo.parse::<EvmAddress>().is_ok());
-        let error = EvmAddress::parse_checksummed(&typo).unwrap_err();
-        assert_eq!(error.code(), "malformed_wallet");
-        assert!(error.to_string().contains("checksum"), "{error}");
+}
+
+#[test]
+fn every_way_of_parsing_refuses_mixed_case_that_is_not_the_checksum_and_says_so() {
+    for typo in [
+        EVM.replace("e0", "e1"),
+        ODD_CASE.into(),
+        ODD_CASE[2..].into(),
+    ] {
+        for error in [
+            typo.parse::<EvmAddress>().unwrap_err(),
+            typo.parse::<Address>().unwrap_err(),
+            EvmAddress::try_from(typo.clone()).unwrap_err(),
+            Address::try_from(typo.clone()).unwrap_err(),
+        ] {
+            assert_eq!(error.code(), "malformed_wallet");
+            assert_says(error.client_message(), "checksum");
+            assert_says(error, "checksum");
+        }
+        let json = json!(typo);
+        assert_says(EvmAddress::deserialize(&json).unwrap_err(), "checksum");
+        assert_says(Address::deserialize(&json).unwrap_err(), "checksum");
     }
-    assert!(EvmAddress::parse_checksummed(&lower[..41]).is_err());
 }

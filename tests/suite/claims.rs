@@ -136,3 +136,14 @@ async fn debug_output_holds_nothing_personal() {
         assert!(!debug.contains(personal), "{debug}");
     }
 }
+
+#[test]
+fn the_authorization_header_holds_the_token_and_is_sensitive() {
+    let signer = Signer::new("k");
+    let (verifier, token) = (offline(&signer).build().unwrap(), signer.valid());
+    for _first_and_cached in 0..2 {
+        let header = at_once(&verifier, &token).unwrap().authorization();
+        assert_eq!(header, format!("Bearer {token}"));
+        assert_eq!(format!("{header:?}"), "Sensitive");
+    }
+}

@@ -150,7 +150,7 @@ fn v11_tokens_come_as_social_logins_wallet_logins_and_with_linked_wallets() {
 
     let linked = social.clone().linked_wallet(external.evm_address());
     let claims = linked.linked_wallet(external.solana_address()).claims();
-    assert_eq!(claims.evm_address(), Some(external.evm_address()));
-    assert_eq!(claims.solana_address(), Some(external.solana_address()));
+    assert!(claims.require_owned(external.evm_address()).is_ok());
+    assert!(claims.require_owned(external.solana_address()).is_ok());
     assert_eq!(claims.account(), Some(social.evm_address().into()));
 }

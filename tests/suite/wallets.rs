@@ -8,6 +8,8 @@ use crate::support::*;
 pub const SECP256K1_KEY: &str =
     "03eafdb9bc535895320d8a51aa5ca2cfb85a383c4aa693fcc1b876376d34a82dc3";
 pub const EVM: &str = "0xc79a42644c05a842C845884f084a382167ed45e0";
+/// [`EVM`] in mixed case that is not its checksum.
+pub const ODD_CASE: &str = "0xc79a42644c05a842C845884f084a382167Ed45e0";
 pub const SOLANA: &str = "BLaDTT7YehXRHAUaSUk7nQffWRXtXLsGwPR6RiCS2AVE";
 pub const STARKNET: &str = "0x004a1b2c3d4e5f60718293a4b5c6d7e8f90123456789abcdef0123456789abcd";
 pub const ED25519_KEY: &str = "999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481";
@@ -53,11 +55,35 @@ fn a_login_with_only_keys_has_addresses() {
 }
 
 #[test]
-fn an_address_entry_is_the_main_address_and_the_key_still_binds() {
-    let claims = holding(json!([app_key(SECP256K1_KEY, "secp256k1"), { "address": OTHER_EVM }]));
-    assert_eq!(claims.evm_address(), OTHER_EVM.parse().ok());
-    assert_eq!(claims.solana_address(), None);
-    assert_eq!(outcome(claims.require_address(EVM)), "ok");
+fn a_linked_wallet_is_the_main_address_only_on_a_chain_where_the_user_has_no_key() {
+    let other_solana = "1".repeat(32);
+    let [evm, solana] = [OTHER_EVM, &other_solana].map(|address| json!({ "address": address }));
+    for (key, expected) in [
+        (app_key(SECP256K1_KEY, "secp256k1"), [EVM, &other_solana]),
+        (app_key(ED25519_KEY, "ed25519"), [OTHER_EVM, SOLANA]),
+    ] {
+        let claims = holding(json!([evm, solana, key]));
+        assert_eq!(claims.evm_address().unwrap().to_string(), expected[0]);
+        assert_eq!(claims.solana_address().unwrap().to_string(), expected[1]);
+        assert_eq!(outcome(claims.require_address(OTHER_EVM)), "ok");
+    }
+}
+
+#[test]
+fn mixed_case_that_is_not_the_checksum_binds_in_a_request_and_in_a_token() {
+    for entry in [
+        app_key(SECP256K1_KEY, "secp256k1"),
+        json!({ "address": ODD_CASE }),
+        json!({ "address": ODD_CASE, "type": "ethereum" }),
+    ] {
+        let claims = holding(json!([entry]));
+        for text in [EVM, ODD_CASE] {
+            let wallet = claims.require_address(text).unwrap();
+            assert_eq!(wallet.address().to_string(), EVM);
+        }
+        let typo = EVM.replace("e0", "e1");
+        assert_eq!(outcome(claims.require_address(&typo)), "wallet_not_owned");
+    }
 }
 
 #[test]

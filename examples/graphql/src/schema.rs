@@ -51,7 +51,7 @@ impl Mutation {
         #[graphql(validator(minimum = 1))] amount: i32,
     ) -> Result<Transfer> {
         let from = bind(&member(context).await?.0, &from)?;
-        let to = EvmAddress::parse_checksummed(&to).map_err(refusal)?;
+        let to = to.parse().map_err(refusal)?;
         self.0.transfer(from, to, amount).await.map_err(failure)
     }
 

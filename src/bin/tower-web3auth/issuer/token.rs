@@ -80,7 +80,7 @@ fn apply(token: TestToken, name: &str, value: &str) -> Result<TestToken, &'stati
         },
         "linked_wallet" => match value.parse::<Address>() {
             Ok(address) => Ok(token.linked_wallet(address)),
-            Err(_) => Err("must be an EVM, Solana or Starknet address"),
+            Err(_) => Err("must be an EVM, Solana or Starknet address, with no wrong checksum"),
         },
         _ => Err("is not one of user, kind, expires_in and linked_wallet"),
     }
