@@ -1,4 +1,4 @@
-// Today's examples open their databases as the earlier releases wrote them.
+// Today's examples open their databases as a release wrote them. There is one fixture for each format.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
@@ -15,65 +15,59 @@ const dump = (name) => readFileSync(new URL(`../data/databases/${name}.sql`, imp
 // The claims of a token from before the stored logouts.
 const EARLIER = { iat: 1_700_000_000 };
 
-for (const commit of ["b7ca8e5", "c6473c0", "9edd478", "8c846d8", "f9a7a0a"]) {
-  test(`the shop keeps the users, admin, ban, logout and orders that ${commit} stored`, async (t) => {
-    const folder = mkdtempSync(join(tmpdir(), "interop-shop-"));
-    t.after(() => rmSync(folder, { recursive: true }));
-    const [key, SHOP_DB] = [await newKey(), join(folder, "shop.db")];
-    execFileSync("sqlite3", ["-bail", SHOP_DB], { input: dump(`shop-${commit}`) });
-    const call = shopCaller(key, await run(t, "shop", { env: { ...key.env, SHOP_DB } }).host());
-    const me = (user, claims) => call(user, "GET", "/me", { claims });
+test("the shop keeps the users, admin, ban, logout and orders that c6473c0 stored", async (t) => {
+  const folder = mkdtempSync(join(tmpdir(), "interop-shop-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const [key, SHOP_DB] = [await newKey(), join(folder, "shop.db")];
+  execFileSync("sqlite3", ["-bail", SHOP_DB], { input: dump("shop-c6473c0") });
+  const call = shopCaller(key, await run(t, "shop", { env: { ...key.env, SHOP_DB } }).host());
+  const me = (user, claims) => call(user, "GET", "/me", { claims });
 
-    const buyer = await me("buyer", EARLIER);
-    assert.deepEqual([(await me("admin")).is_admin, buyer.is_admin], [true, false]);
-    assert.equal(await me("banned"), "forbidden");
-    assert.equal(await me("leaver", EARLIER), "revoked_token");
-    assert.equal((await me("leaver")).is_admin, false);
+  const buyer = await me("buyer", EARLIER);
+  assert.deepEqual([(await me("admin")).is_admin, buyer.is_admin], [true, false]);
+  assert.equal(await me("banned"), "forbidden");
+  assert.equal(await me("leaver", EARLIER), "revoked_token");
+  assert.equal((await me("leaver")).is_admin, false);
 
-    const orders = `/wallets/${buyer.account}/orders`;
-    await call("buyer", "POST", orders, { body: { item: "jam" } });
-    const items = ["tea", "cake", "jam"].map((item, index) => ({ id: index + 1, item }));
-    assert.deepEqual(await call("buyer", "GET", orders), items);
-    await call("buyer", "POST", "/logout-everywhere");
-    assert.equal(await me("buyer", EARLIER), "revoked_token");
-    await call("admin", "PUT", `/admin/bans/${LINKED}`);
-    assert.equal(await me("leaver"), "forbidden");
-  });
-}
+  const orders = `/wallets/${buyer.account}/orders`;
+  await call("buyer", "POST", orders, { body: { item: "jam" } });
+  const items = ["tea", "cake", "jam"].map((item, index) => ({ id: index + 1, item }));
+  assert.deepEqual(await call("buyer", "GET", orders), items);
+  await call("buyer", "POST", "/logout-everywhere");
+  assert.equal(await me("buyer", EARLIER), "revoked_token");
+  await call("admin", "PUT", `/admin/bans/${LINKED}`);
+  assert.equal(await me("leaver"), "forbidden");
+});
 
-for (const commit of ["c6473c0", "9edd478", "8c846d8", "f9a7a0a"]) {
-  test(`the graphql example keeps the users, admin, ban, logout and transfers that ${commit} stored`, async (t) => {
-    const [key, postgres] = [await newKey(), await startPostgres(t)];
-    postgres.sql(dump(`graphql-${commit}`));
-    const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
-    const me = (user, claims) => call(user, "{ me { account } }", claims);
+test("the graphql example keeps the users, admin, ban, logout and transfers that c6473c0 stored", async (t) => {
+  const [key, postgres] = [await newKey(), await startPostgres(t)];
+  postgres.sql(dump("graphql-c6473c0"));
+  const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
+  const me = (user, claims) => call(user, "{ me { account } }", claims);
 
-    assert.equal(await me("banned"), "forbidden");
-    assert.equal(await me("leaver", EARLIER), "revoked_token");
-    assert.match((await me("leaver")).me.account, /^0x/);
+  assert.equal(await me("banned"), "forbidden");
+  assert.equal(await me("leaver", EARLIER), "revoked_token");
+  assert.match((await me("leaver")).me.account, /^0x/);
 
-    const { account } = (await me("buyer", EARLIER)).me;
-    await call("buyer", `mutation { transfer(from: "${account}", to: "${LINKED}", amount: 9) { id } }`);
-    const rows = [7, 8, 9].map((amount, index) => [index + 1, account, LINKED, amount].join("|"));
-    assert.equal(postgres.sql("SELECT * FROM transfers ORDER BY id"), rows.join("\n"));
-    await call("buyer", "mutation { logOutEverywhere }");
-    assert.equal(await me("buyer", EARLIER), "revoked_token");
+  const { account } = (await me("buyer", EARLIER)).me;
+  await call("buyer", `mutation { transfer(from: "${account}", to: "${LINKED}", amount: 9) { id } }`);
+  const rows = [7, 8, 9].map((amount, index) => [index + 1, account, LINKED, amount].join("|"));
+  assert.equal(postgres.sql("SELECT * FROM transfers ORDER BY id"), rows.join("\n"));
+  await call("buyer", "mutation { logOutEverywhere }");
+  assert.equal(await me("buyer", EARLIER), "revoked_token");
 
-    const ban = `mutation { ban(address: "${LINKED}") }`;
-    assert.equal(await call("leaver", ban), "forbidden");
-    assert.deepEqual(await call("admin", ban), { ban: true });
-    assert.equal(await me("leaver"), "forbidden");
-  });
-}
+  const ban = `mutation { ban(address: "${LINKED}") }`;
+  assert.equal(await call("leaver", ban), "forbidden");
+  assert.deepEqual(await call("admin", ban), { ban: true });
+  assert.equal(await me("leaver"), "forbidden");
+});
 
-for (const commit of ["9edd478", "8c846d8", "f9a7a0a"]) {
-  test(`the guide's app keeps the users, admin, ban and logout that ${commit} stored`, async (t) => {
-    const [key, postgres] = [await newKey(), await startPostgres(t)];
-    postgres.sql(dump(`guide-${commit}`));
-    const host = () => run(t, "guide", { env: { ...key.env, DATABASE_URL: postgres.url } }).host();
-    await keepsTheGuidesUsers(key, postgres, host, "f|f|0");
-  });
-}
+test("the guide's app keeps the users, admin, ban and logout that 9edd478 stored", async (t) => {
+  const [key, postgres] = [await newKey(), await startPostgres(t)];
+  postgres.sql(dump("guide-9edd478"));
+  const host = () => run(t, "guide", { env: { ...key.env, DATABASE_URL: postgres.url } }).host();
+  await keepsTheGuidesUsers(key, postgres, host, "f|f|0");
+});
 
 // `applied` is how many migrations the example had then.
 for (const [commit, applied] of [["30fbd88", 1]]) {

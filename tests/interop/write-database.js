@@ -1,4 +1,5 @@
 // Runs a release's example once, and writes the database that it leaves to tests/data/databases.
+// That folder keeps one file for each format, so run this only for a release that changed the tables.
 //
 //   EXAMPLES_DIR=<the folder with that release's program> node write-database.js shop|graphql|guide|worker-guide <its commit>
 //
