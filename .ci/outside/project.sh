@@ -24,9 +24,11 @@ block() {
 
 # Usage: copy_files PAGE   Saves each block whose first line is a comment that names a file.
 copy_files() {
-  local file
-  while read -r file; do
+  local file files
+  files=$(sed -nE 's,^// ([a-z_/]+\.(rs|proto))$,\1,p' "$root/$1")
+  [ -n "$files" ] || { echo "$1 names no file" >&2 && exit 1; }
+  for file in $files; do
     mkdir -p "$(dirname "$file")"
     block "$1" "// $file" >"$file"
-  done < <(sed -nE 's,^// ([a-z_/]+\.(rs|proto))$,\1,p' "$root/$1")
+  done
 }
