@@ -9,10 +9,11 @@ tools=$CARGO_TARGET_DIR/tools
 (cd "$root/tests/worker" && npm ci --silent --no-audit --no-fund)
 "$root/.ci/conda" "$tools" rust=1.94 rust-std-wasm32-unknown-unknown=1.94 binaryen
 
-# The command must have the version of the library in the Workers' Cargo.lock.
-for tool in wasm-bindgen-cli@0.2.130:wasm-bindgen worker-build@0.8.7:worker-build; do
-  CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --debug --root "$tools" "${tool%:*}" --bin "${tool#*:}"
-done
+install_tool() { CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --debug --root "$tools" "$@"; }
+# It must have the library's version in the Workers' Cargo.lock. Its own lock file names a release that
+# cannot be downloaded, so cargo picks the newest dependencies that this Rust can build.
+CARGO_RESOLVER_INCOMPATIBLE_RUST_VERSIONS=fallback install_tool wasm-bindgen-cli@0.2.130 --bin wasm-bindgen
+install_tool --locked worker-build@0.8.7 --bin worker-build
 
 export PATH=$tools/bin:$PATH
 # Without these, worker-build downloads each tool.
