@@ -1,16 +1,19 @@
 //! The example's Worker without its rule, and with an open route to compare with.
 
-#[expect(dead_code, reason = "only a rule makes queries")]
-#[path = "../../examples/worker/src/entry.rs"]
-mod entry;
-
 use std::hint::black_box;
 
 use axum::{Router, routing::get};
 use tower_web3auth::{IdentityClaims, Verifier, Web3AuthLayer};
-use worker::Env;
+use tower_web3auth_worker::App;
+use worker::{Context, Env, Result, event, web_sys};
 
-fn app(verifier: Verifier, _: &Env) -> worker::Result<Router> {
+#[event(fetch)]
+async fn fetch(request: web_sys::Request, env: Env, context: Context) -> Result<web_sys::Response> {
+    static APP: App = App::new(app);
+    APP.serve(request, env, context).await
+}
+
+fn app(verifier: Verifier, _: &Env) -> Result<Router> {
     Ok(Router::new()
         .route("/guarded", get(guarded))
         .route_layer(Web3AuthLayer::from(verifier))

@@ -2,86 +2,12 @@
 // most of their time goes in waiting for a period to pass.
 
 import assert from "node:assert/strict";
-import { createECDH } from "node:crypto";
-import { once } from "node:events";
-import { describe, test } from "node:test";
+import { describe } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import WebSocket from "ws";
+import { FORBIDDEN, PERIOD, SEATS, UNAVAILABLE, drill, fail, gate, sleepUntil } from "./room.js";
 import { CLIENT_ID, launchChromium, newKey, serve, times, until } from "./support.js";
-import { launchWorker, startD1 } from "./worker.js";
 
-const PERIOD = 10_000;
-const SEATS = 20;
-const FORBIDDEN = [1008, "forbidden"];
-const UNAVAILABLE = [1008, "authorization_unavailable"];
-
-const sleepUntil = (time) => sleep(Math.max(0, time - Date.now()));
-const fail = () => assert.fail("D1 is down");
-
-// Holds up whatever awaits `wait`, until `open` is called.
-function gate() {
-  let open;
-  const opened = new Promise((resolve) => (open = resolve));
-  return { open, wait: () => opened };
-}
-
-async function deploy(t, settings = (key) => key.env) {
-  const [key, db] = [await newKey(), await startD1(t)];
-  const app = await launchWorker(t, { env: { ...(await settings(key)), ...db.env, RUST_LOG: "trace" }, probe: true });
-  const secrets = [];
-  const user = async (claims, expires) => {
-    const public_key = createECDH("secp256k1").generateKeys("hex", "compressed");
-    const token = await key.mint({ wallets: [{ type: "web3auth_app_key", curve: "secp256k1", public_key }], ...claims }, expires);
-    secrets.push(...token.split(".").slice(1).map((part) => part.slice(-20)));
-    return token;
-  };
-  const ask = (token, path = "/me", method = "GET") => fetch(app.url + path, { method, headers: { authorization: `Bearer ${token}` } });
-  const accountOf = async (token) => (await (await ask(token)).text()).match(/0x\w{40}/)[0];
-
-  const connect = async (name = "hall") => {
-    // After the closing frames, workerd keeps the connection of a socket that never spoke until the room sleeps.
-    const socket = new WebSocket(`ws://${app.host}/rooms/${name}`, { closeTimeout: 1000 });
-    t.after(() => socket.terminate());
-    const client = { socket, heard: [], say: (text) => socket.send(text) };
-    socket.on("message", (text) => client.heard.push(`${text}`));
-    socket.on("close", (code, reason) => (client.ending = [code, `${reason}`]));
-    client.closed = () => until("the socket is closed", () => client.ending).then(() => client.ending);
-    client.hears = async (...texts) => {
-      await until(`${texts.at(-1)} is heard`, () => client.heard.length >= texts.length || client.ending);
-      assert.deepEqual([client.heard, client.ending], [texts, undefined]);
-    };
-    await once(socket, "open");
-    return client;
-  };
-  // Resolves once the room has begun to check the token, so that any later text waits for that check.
-  const join = async (token, name) => {
-    token ??= await user();
-    const [account, client] = [await accountOf(token), await connect(name)];
-    const checks = () => db.queries.filter(({ params }) => params[0] === account).length;
-    const before = checks();
-    client.say(token);
-    await until("the token is checked", () => checks() > before);
-    const ban = () => db.sql(`UPDATE accounts SET is_banned = TRUE WHERE address = '${account}'`);
-    return Object.assign(client, { token, account, ban, joinedAt: Date.now() });
-  };
-  const wakings = () => app.log().split("probe: a room woke").length - 1;
-  const checkLog = ({ mayPanic }) => {
-    assert.deepEqual(secrets.filter((secret) => app.log().includes(secret)), []);
-    assert.doesNotMatch(app.log(), /0x[\da-f]{40}/i);
-    if (!mayPanic) assert.doesNotMatch(app.log(), /panicked|uncaught/i);
-  };
-  return { app, db, key, user, ask, connect, join, wakings, checkLog };
-}
-
-function drill(behaviour, body, { settings, mayPanic } = {}) {
-  test(behaviour, { timeout: 120_000 }, async (t) => {
-    const deployment = await deploy(t, settings && ((key) => settings(key, t)));
-    await body(deployment, t);
-    deployment.checkLog({ mayPanic });
-  });
-}
-
-describe("a room", { concurrency: 10 }, () => {
+describe("a room", { concurrency: 12 }, () => {
   drill("hibernates without a query, and on waking closes a banned member before it hears anything", async ({ db, join, wakings }) => {
     const [alice, bob, carol] = await times(3, () => join());
     alice.say("before");
@@ -178,23 +104,27 @@ describe("a room", { concurrency: 10 }, () => {
   }
 
   for (const [fault, before, cause] of [["fails", fail, /D1 is down/], ["is silent", gate().wait, /no answer in 2s/]]) {
-    drill(`passes nothing on a stale check while D1 ${fault}, and lets its members come back`, async ({ app, db, connect, join }) => {
+    drill(`closes a sender once D1 ${fault} for two periods, passes nothing on, and lets it come back`, async ({ app, db, connect, join }) => {
       const [alice, bob] = await times(2, () => join());
       await sleep(PERIOD);
       db.before = before;
+      const began = Date.now();
       alice.say("unchecked");
       const newcomer = await connect();
       newcomer.say(alice.token);
-      for (const client of [alice, bob, newcomer]) assert.deepEqual([await client.closed(), client.heard], [UNAVAILABLE, []]);
+      assert.deepEqual([await newcomer.closed(), newcomer.greeting], [UNAVAILABLE, undefined]);
+      await until("the sender is closed", () => alice.ending, 40);
+      const periods = (Date.now() - began) / PERIOD;
+      assert.ok(periods >= 2 && periods < 3.3, `it took ${periods} periods`);
+      assert.deepEqual([alice.ending, bob.heard, bob.ending], [UNAVAILABLE, [], undefined]);
       assert.match(app.log(), cause);
       db.before = () => {};
-      const [first, second] = [await join(alice.token), await join(bob.token)];
-      first.say("back");
-      await second.hears("back");
+      (await join(alice.token)).say("back");
+      await bob.hears("back");
     });
   }
 
-  drill("keeps the members whose checks still hold while D1 fails", async ({ db, join }) => {
+  drill("serves the members whose checks still hold while D1 fails, and keeps their texts for the others", async ({ db, join }) => {
     const stale = await join();
     await sleep(PERIOD - 3000);
     const [alice, bob] = await times(2, () => join());
@@ -202,7 +132,10 @@ describe("a room", { concurrency: 10 }, () => {
     db.before = fail;
     alice.say("checked");
     await bob.hears("checked");
-    assert.deepEqual([await stale.closed(), stale.heard], [UNAVAILABLE, []]);
+    await sleep(500);
+    await stale.hears();
+    db.before = () => {};
+    await stale.hears("checked");
   });
 
   drill("writes to nobody whose check or token runs out while another is checked", async ({ db, user, join }) => {
@@ -233,7 +166,7 @@ describe("a room", { concurrency: 10 }, () => {
     assert.equal(db.queries.length, queries + 3);
   });
 
-  drill("checks a sender that hangs up while its text waits for its turn", async ({ db, user, connect, join }) => {
+  drill("checks a sender that hangs up while its text waits for its turn", async ({ db, user, connect, join, sayAndVanish }) => {
     const [alice, banned] = await times(2, () => join());
     banned.ban();
     await sleep(PERIOD);
@@ -242,15 +175,8 @@ describe("a room", { concurrency: 10 }, () => {
     db.after = () => sleep(700);
     slow.say(tokens[0]);
     await until("the room is busy", () => db.queries.length > queries);
-    banned.say("banned");
-    newcomer.say(tokens[1]);
-    newcomer.say("goodbye");
-    for (const { socket } of [banned, newcomer]) {
-      // The runtime drops what it has not yet read from a connection that breaks.
-      socket.ping();
-      await once(socket, "pong");
-      socket.terminate();
-    }
+    await sayAndVanish(banned, "banned");
+    await sayAndVanish(newcomer, tokens[1], "goodbye");
     await alice.hears("goodbye");
   });
 
@@ -304,10 +230,10 @@ describe("a room", { concurrency: 10 }, () => {
     await sleep(10);
     const [tokens, members] = [await times(SEATS, () => user()), await times(SEATS, () => connect())];
     assert.deepEqual(await silent.closed(), [1013, "room_full"]);
-    // One after another, these logins would take twelve seconds.
-    db.after = () => sleep(300);
+    // One after another, these logins would take eight seconds.
+    db.after = () => sleep(200);
     members.forEach((member, index) => member.say(tokens[index]));
-    await until("all are known", () => db.queries.length === 2 * SEATS);
+    await Promise.all(members.map((member) => member.admitted()));
     members[0].say("full");
     await Promise.all(members.slice(1).map((member) => member.hears("full")));
     assert.deepEqual(await (await connect()).closed(), [1013, "room_full"]);
@@ -356,7 +282,6 @@ describe("a room", { concurrency: 10 }, () => {
       [await (await newKey()).mint(), 1008, "bad_signature"],
       [await user({}, "-1s"), 1008, "expired_token"],
       [await user({ aud: "another" }), 1008, "wrong_audience"],
-      // The largest attachment: one wide character makes every character take two bytes.
       ["\u0100".padEnd(7999, "x"), 1008, "malformed_token"],
       ["x".repeat(8001), 1009, "message_too_large"],
       [Buffer.from(alice.token), 1003, "not_text"],
@@ -417,12 +342,12 @@ drill("in Chromium, a room admits a page by its token, and never by the cookie",
   const opened = Date.now();
   await alice.hears("from a page");
   alice.say("for members");
-  await member.waitForFunction("heard.length");
+  await member.waitForFunction("heard.length === 2");
   bob.ban();
   const stale = Date.now() + PERIOD;
   for (const page of [own, foreign]) assert.deepEqual(await page.evaluate("ending"), [1008, "missing_token", []]);
   assert.ok(Date.now() - opened < 10_000);
   await sleepUntil(stale);
   alice.say("after the ban");
-  assert.deepEqual(await member.evaluate("ending"), [...FORBIDDEN, ["for members"]]);
+  assert.deepEqual(await member.evaluate("ending"), [...FORBIDDEN, ["admitted", "for members"]]);
 });

@@ -1,16 +1,14 @@
 // What examples/worker-guide must do on D1 beyond the drills that it shares with the servers.
 
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
 import { get } from "node:http";
 import { once } from "node:events";
 import { describe, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { deploy } from "./apps.js";
 import { ADDRESS, STRANGER, until } from "./support.js";
-import { WORKER, readExample } from "./worker.js";
+import { WORKER } from "./worker.js";
 
-const read = (name) => readFileSync(new URL(`../../${name}`, import.meta.url), "utf8");
 const drill = (behaviour, body) => test(behaviour, { timeout: 120_000 }, async (t) => body(await deploy(t, WORKER), t));
 const FEED = `/wallets/${ADDRESS}/feed`;
 
@@ -75,14 +73,20 @@ describe("the guide's app on a Worker", { concurrency: true }, () => {
     for (const secret of [user.account, ...user.token.split(".")]) assert.ok(!app.log().includes(secret.slice(-20)));
   });
 
-  test("has the first example's entry file", () => {
-    assert.equal(readExample("src/entry.rs"), read("examples/worker/src/entry.rs"));
-  });
-
-  test("has the room's check that the Workers page prints", () => {
-    const blocks = [...read("docs/workers.md").matchAll(/```rust.*\n([^]*?)```/g)].map(([, code]) => code);
-    const printed = blocks.filter((code) => code.includes(".admit("));
-    assert.equal(printed.length, 1);
-    assert.ok(readExample("src/seat.rs").includes(printed[0]));
+  drill("repeats a write after D1's transient errors, and after no other", async ({ db, start }) => {
+    const app = await start();
+    for (const [errors, outcome, attempts] of [
+      [["Network connection lost.", "D1 DB reset because its code was updated."], "ok", 3],
+      [Array(5).fill("Internal error in D1 DB storage caused object to be reset."), "failed", 3],
+      [["D1 DB is overloaded. Too many requests queued."], "failed", 1],
+    ]) {
+      const user = await app.join();
+      let writes = 0;
+      db.before = ({ sql }) => {
+        if (/logged_out_at\) SELECT/.test(sql) && writes++ < errors.length) throw new Error(errors[writes - 1]);
+      };
+      assert.deepEqual([await app.logOut(user), writes], [outcome, attempts]);
+      assert.equal(await app.me(user), outcome === "ok" ? "revoked_token" : "ok");
+    }
   });
 });

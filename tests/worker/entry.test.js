@@ -1,4 +1,4 @@
-// What the example's entry file passes on and logs, behind routes that the example lacks.
+// What `tower-web3auth-worker` passes on and logs, behind routes that the examples lack.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
@@ -140,6 +140,27 @@ test("each event reaches the console at its level, down to the one that RUST_LOG
   const events = [...worker.log().matchAll(/^console\.(\w+): .*entry_worker: (.*)/gm)].map(([, ...parts]) => parts.join(": "));
   const all = ["error: an error", "warn: a warning", "info: a note", "debug: a detail"];
   assert.deepEqual(events, [...all.slice(0, 3), all[0], ...all]);
+});
+
+test("a scheduled event that comes before any request follows RUST_LOG", async (t) => {
+  const worker = await start(t, { RUST_LOG: "debug" });
+  await worker.send("/front/scheduled");
+  await worker.logs(/^console.debug: .*a detail/m);
+});
+
+test("an app's own subscriber takes the place of the log, and of its reading of RUST_LOG", async (t) => {
+  const worker = await start(t, { RUST_LOG: "in=a=syntax=of=its=own" });
+  await worker.send("/own-log");
+  assert.equal((await worker.send("/levels")).status, 200);
+  await worker.logs(/^own: .*a detail/m);
+  assert.doesNotMatch(worker.log(), /^console\./m);
+});
+
+test("two apps in one Worker keep their own routers", async (t) => {
+  const worker = await start(t);
+  for (const [target, reply] of [["/origin", "https://app.test"], ["/other", "the other app"], ["/origin", "https://app.test"]]) {
+    assert.equal(await text(worker, target), reply);
+  }
 });
 
 test("after a panic the keys are fetched again, and the log still works", async (t) => {

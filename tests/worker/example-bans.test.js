@@ -21,6 +21,13 @@ test("a ban on any wallet of a login refuses it, in either spelling and with one
   }
 });
 
+test("no key is read twice, since KV bills each", async (t) => {
+  const worker = await startExample(t);
+  const digits = `0x${"1".repeat(40)}`;
+  assert.equal(await worker.code(linking(digits, SOLANA)), "ok");
+  assert.deepEqual(worker.kv.reads, [[ADDRESS, ADDRESS.toLowerCase(), digits, SOLANA]]);
+});
+
 test("a ban on a Solana address does not refuse one that differs only in case", async (t) => {
   const worker = await startExample(t);
   const banned = "9wzdxwbbmkg8ztbnmquxvqrayrzzdsgydkvk9zytawwm";

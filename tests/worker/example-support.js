@@ -1,4 +1,4 @@
-// A stand-in for KV, tokens with any claims, and a Worker that is built on the example's entry file.
+// A stand-in for KV, tokens with any claims, and a Worker that is built on `tower-web3auth-worker`.
 
 import { once } from "node:events";
 import { request } from "node:http";

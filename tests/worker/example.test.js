@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { readFileSync, readdirSync } from "node:fs";
 import { test } from "node:test";
 import { gzipSync } from "node:zlib";
 import { EMAIL, EXAMPLE as modules, ORDERS, kvServer, mint, startExample, utf8 } from "./example-support.js";
@@ -77,11 +77,19 @@ test("the example is under 500 KiB when gzipped", () => {
   assert.ok(gzipSync(Buffer.concat(modules.map((file) => readFileSync(file)))).length < 500 * 1024);
 });
 
+for (const [example, maxLines] of [["worker", 70], ["worker-guide", 500]]) {
+  test(`examples/${example} has at most ${maxLines} lines of Rust, and has Cloudflare keep its logs`, () => {
+    const read = (name) => readFileSync(path(`../../examples/${example}/${name}`), "utf8");
+    const rust = readdirSync(path(`../../examples/${example}/src`)).map((name) => read(`src/${name}`));
+    assert.ok(rust.join("").split("\n").length <= maxLines);
+    assert.match(read("wrangler.toml"), /^\[observability]\nenabled = true$/m);
+  });
+}
+
 test("the page prints the example's own file whole", () => {
   const [page, program] = ["docs/workers.md", "examples/worker/src/lib.rs"].map((name) =>
     readFileSync(path(`../../${name}`), "utf8"),
   );
-  // The second block is the room's check, which the tests of that example compare.
   const blocks = [...page.matchAll(/```rust.*\n([^]*?)```/g)].map(([, code]) => code);
-  assert.deepEqual([blocks[0], blocks.length], [program, 2]);
+  assert.deepEqual(blocks, [program]);
 });

@@ -1,5 +1,6 @@
 // Put in front of a Rust Worker, this stands in for what Cloudflare's network does around one.
-// `/front/deploy` changes the bindings and keeps the instance, and `/front/memory` gives its size.
+// `/front/deploy` changes the bindings and keeps the instance, `/front/memory` gives its size, and
+// `/front/scheduled` runs its scheduled event.
 
 let memory;
 WebAssembly.Instance = class extends WebAssembly.Instance {
@@ -12,7 +13,7 @@ const print = console.log;
 for (const level of ["error", "warn", "info", "debug"]) console[level] = (...parts) => print(`console.${level}:`, ...parts);
 
 const built = await import("./index.js");
-export const Checker = built.Checker ?? class {};
+export const { Checker = class {}, Club = class {} } = built;
 
 let deployed = {};
 export default {
@@ -24,7 +25,9 @@ export default {
       deployed = { ...variables, ...Object.fromEntries(Object.entries(aliases).map(([name, other]) => [name, env[other]])) };
       return new Response();
     }
+    const worker = new built.default(context, { ...env, ...deployed });
+    if (pathname === "/front/scheduled") return worker.scheduled({ cron: "* * * * *", type: "scheduled", scheduledTime: 0 }).then(() => new Response());
     const incoming = new Request(request, { cf: { colo: "GVA", httpProtocol: "HTTP/2" } });
-    return new built.default(context, { ...env, ...deployed }).fetch(incoming);
+    return worker.fetch(incoming);
   },
 };

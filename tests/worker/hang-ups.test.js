@@ -21,10 +21,10 @@ function hangUp(begin, gap, patience) {
   return () => (clearInterval(timer), sleep(patience + 50));
 }
 
-for (const date of ["2026-12-01", "2022-12-01"]) {
+for (const [date, ...flags] of [["2026-12-01"], ["2022-12-01", "cache_option_enabled"]]) {
   test(`a fetch whose request was reset serves those who wait, as of ${date}`, async (t) => {
     const keys = await keyServer(t, [key], 600);
-    const worker = await start(t, keys, {}, { date });
+    const worker = await start(t, keys, {}, { date, flags });
     const reset = await cancelItsRequest(worker, keys, token);
     const codes = times(10, () => worker.code(token));
     reset();

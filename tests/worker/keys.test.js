@@ -109,20 +109,25 @@ test("an instance that was idle for two periods asks for the keys before it lets
   assert.deepEqual(await times(10, () => worker.code(token)), Array(10).fill("unknown_key"));
 });
 
-for (const date of ["2026-12-01", "2024-01-01"]) {
-  test(`a new key works at once, and unknown ones cause one fetch in a cooldown, as of ${date}`, async (t) => {
-    const keys = await keyServer(t, [key], 50);
-    const worker = await start(t, keys, { refetchCooldown: 60_000 }, { date });
-    assert.equal(await worker.code(token), "ok");
-    keys.keys = [key, next];
-    assert.deepEqual(await times(10, () => worker.code(nextToken)), Array(10).fill("ok"));
-    const unknown = await times(20, async (n) => worker.code(await key.mint(3600, `unknown ${n}`)));
-    assert.deepEqual(unknown, Array(20).fill("unknown_key"));
-    const asked = keys.requests.map(({ headers }) => [headers["cache-control"], headers.pragma]);
-    const [routine, pragma] = date > "2025" ? ["no-cache", "no-cache"] : [];
-    assert.deepEqual(asked, [[routine, pragma], ["no-cache, max-age=0", pragma]]);
-  });
-}
+test("a new key works at once, and unknown ones cause one fetch in a cooldown", async (t) => {
+  const keys = await keyServer(t, [key], 50);
+  const worker = await start(t, keys, { refetchCooldown: 60_000 });
+  assert.equal(await worker.code(token), "ok");
+  keys.keys = [key, next];
+  assert.deepEqual(await times(10, () => worker.code(nextToken)), Array(10).fill("ok"));
+  const unknown = await times(20, async (n) => worker.code(await key.mint(3600, `unknown ${n}`)));
+  assert.deepEqual(unknown, Array(20).fill("unknown_key"));
+  const asked = keys.requests.map(({ headers }) => [headers["cache-control"], headers.pragma]);
+  assert.deepEqual(asked, [["no-cache", "no-cache"], ["no-cache, max-age=0", "no-cache"]]);
+});
+
+test("under a date that allows no way past the cache, no keys are fetched and the error names the date", async (t) => {
+  const keys = await keyServer(t, [key]);
+  const worker = await start(t, keys, {}, { date: "2024-11-10" });
+  assert.deepEqual([await worker.code(token), keys.requests], ["keys_unavailable", []]);
+  assert.match(await worker.text("/warm_up"), /set compatibility_date to 2024-11-11 or later/);
+  assert.equal(await (await start(t, keys, {}, { date: "2024-11-11" })).code(token), "ok");
+});
 
 test("a late answer to a fetch that was overtaken brings no withdrawn key back", async (t) => {
   const keys = await keyServer(t, [key]);

@@ -65,7 +65,8 @@ function configuration(options) {
 }
 
 /**
- * Resolves once the Worker listens. `log()` is all that it and the runtime have printed.
+ * Resolves once the Worker listens. `log()` is all that it and the runtime have printed, and
+ * `storage` is the folder of its objects' databases.
  * @param {Options} options
  */
 export async function startWorkerd(options) {
@@ -91,6 +92,7 @@ export async function startWorkerd(options) {
   return {
     url: `http://127.0.0.1:${JSON.parse(message).port}`,
     pid: child.pid,
+    storage: join(folder, "objects"),
     log: () => log,
     stop: () => (process.off("exit", stop), stop()),
   };

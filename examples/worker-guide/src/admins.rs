@@ -43,6 +43,5 @@ async fn ban(
     Extension(env): Extension<Env>,
     Path(address): Path<Address>,
 ) -> Result<(), AuthError> {
-    db::run::<()>(&env, BAN, &[Text(&address.to_string())]).await?;
-    Ok(())
+    db::write(&env, BAN, &[Text(&address.to_string())]).await
 }

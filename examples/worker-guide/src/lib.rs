@@ -2,29 +2,39 @@
 
 mod admins;
 mod db;
-mod entry;
 mod feed;
 mod login;
 mod members;
 mod outer;
 mod room;
-mod seat;
 mod users;
 
 use axum::{Router, http::StatusCode, routing::get};
 use tower_web3auth::{Verifier, Web3AuthLayer};
-use worker::{Env, Result};
+use tower_web3auth_worker::{App, variable};
+use worker::{Context, Env, Result, event, web_sys};
+
+#[event(fetch)]
+async fn fetch(request: web_sys::Request, env: Env, context: Context) -> Result<web_sys::Response> {
+    static APP: App = App::new(app);
+    APP.serve(request, env, context).await
+}
+
+/// The routes and the room both use this, so a policy that you add here guards both.
+fn auth(verifier: Verifier) -> Web3AuthLayer {
+    Web3AuthLayer::from(verifier).token_sources(login::sources())
+}
 
 fn app(verifier: Verifier, env: &Env) -> Result<Router> {
     env.d1("DB")?;
     // A server's app reads these two, so whoever sets one here must learn that it does nothing.
     for name in ["ADMIN", "CACHE_SECONDS"] {
-        if entry::variable(env, name)?.is_some() {
+        if variable(env, name)?.is_some() {
             return Err(format!("{name} is not read on a Worker, so remove it").into());
         }
     }
 
-    let auth = Web3AuthLayer::from(verifier.clone()).token_sources(login::sources());
+    let auth = auth(verifier.clone());
     let members_only = (auth.clone(), members::rule());
     let admins_only = (members_only.clone(), admins::rule());
     let guests_too = (auth.bad_token_as_guest(), members::rule().optional());
@@ -43,7 +53,7 @@ fn app(verifier: Verifier, env: &Env) -> Result<Router> {
         .route("/rooms/{name}", get(room::enter))
         .route("/ready", get(ready));
 
-    let origin = entry::variable(env, "APP_ORIGIN")?;
+    let origin = variable(env, "APP_ORIGIN")?;
     let app = outer::wrap(app, origin.as_deref());
     app.map_err(|error| format!("APP_ORIGIN is wrong: {error}").into())
 }

@@ -31,6 +31,5 @@ async fn log_out(Extension(env): Extension<Env>, claims: IdentityClaims) -> Resu
     let next_second = now.max(users::unix_seconds(claims.issued_at())) + 1.0;
     let own = users::own_addresses(&claims);
     let parameters = [D1Type::Text(&own), D1Type::Real(next_second)];
-    db::run::<()>(&env, LOG_OUT, &parameters).await?;
-    Ok(())
+    db::write(&env, LOG_OUT, &parameters).await
 }

@@ -43,7 +43,7 @@ pub async fn load(env: &Env, claims: &IdentityClaims) -> Result<User, AuthError>
     let (all, own) = (addresses(claims.wallets().iter()), own_addresses(claims));
     let issued_at = unix_seconds(claims.issued_at());
     let parameters = [Text(&address), Text(&all), Text(&own), Real(issued_at)];
-    let found = db::run::<Found>(env, FIND, &parameters).await?;
+    let found = db::read::<Found>(env, FIND, &parameters).await?;
     let found = found.ok_or_else(|| AuthError::unavailable("the query gave no row"))?;
     if found.banned > 0 {
         return Err(AuthError::forbidden());
@@ -52,7 +52,7 @@ pub async fn load(env: &Env, claims: &IdentityClaims) -> Result<User, AuthError>
         return Err(AuthError::revoked());
     }
     if found.known == 0 {
-        db::run::<()>(env, CREATE, &[Text(&address)]).await?;
+        db::write(env, CREATE, &[Text(&address)]).await?;
     }
     let is_admin = found.admin > 0;
     Ok(User { account, is_admin })

@@ -1,6 +1,13 @@
-// Wraps the built Worker, so that a test can see a room wake and can make the Rust code panic.
+// Wraps the built Worker, so that a test can see a room wake, read the memory's size, and make the Rust code panic.
 
-import Worker, { Room as Built } from "./index.js";
+let memory;
+WebAssembly.Instance = class extends WebAssembly.Instance {
+  constructor(...parts) {
+    super(...parts);
+    memory = this.exports.memory;
+  }
+};
+const { default: Worker, Room: Built } = await import("./index.js");
 
 export const Room = new Proxy(Built, {
   construct(...parts) {
@@ -11,6 +18,7 @@ export const Room = new Proxy(Built, {
 
 export default {
   fetch(request, env, context) {
+    if (request.url.endsWith("/memory")) return Response.json(memory.buffer.byteLength);
     if (!request.url.endsWith("/panic-at-next-query")) return new Worker(context, env).fetch(request);
     // The `worker` crate unwraps what this method returns.
     const database = Object.getPrototypeOf(env.DB);

@@ -1,10 +1,9 @@
-//! The example's entry file, in front of routes that the example lacks.
+//! `tower-web3auth-worker`, in front of routes, events and objects that the examples lack.
 
-#[path = "../../../examples/worker/src/entry.rs"]
-mod entry;
+mod club;
 mod object;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use axum::{
     Extension, Router,
@@ -18,12 +17,46 @@ use futures_util::stream;
 use tower_web3auth::{
     AuthError, IdentityClaims, LoginCookie, TokenSource, Verifier, Web3AuthLayer,
 };
+use tower_web3auth_worker::{App, start_log, timeout, unavailable, variable};
 use worker::{
-    AbortSignal, Cf, Context, Delay, EncodeBody, Env, Fetch, HttpResponse, send::SendFuture,
+    AbortSignal, Cf, Context, Delay, EncodeBody, Env, Fetch, HttpResponse, Result, ScheduleContext,
+    ScheduledEvent, console_log, event, send::SendFuture, web_sys,
 };
 
-fn app(verifier: Verifier, env: &Env) -> worker::Result<Router> {
-    let origin = entry::variable(env, "APP_ORIGIN")?.ok_or("APP_ORIGIN: is not set")?;
+#[event(fetch)]
+async fn fetch(request: web_sys::Request, env: Env, context: Context) -> Result<web_sys::Response> {
+    static APP: App = App::new(app);
+    static OTHER: App = App::new(|_, _| Ok(Router::new().fallback("the other app")));
+    if request.url().ends_with("/own-log") {
+        let log = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
+        log.without_time().with_writer(|| OwnLog).init();
+    }
+    let is_other = request.url().ends_with("/other");
+    let app = if is_other { &OTHER } else { &APP };
+    app.serve(request, env, context).await
+}
+
+#[event(scheduled)]
+async fn scheduled(_: ScheduledEvent, env: Env, _: ScheduleContext) {
+    start_log(&env).unwrap();
+    levels().await;
+}
+
+struct OwnLog;
+
+impl io::Write for OwnLog {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        console_log!("own: {}", String::from_utf8_lossy(line).trim());
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn app(verifier: Verifier, env: &Env) -> Result<Router> {
+    let origin = variable(env, "APP_ORIGIN")?.ok_or("APP_ORIGIN: is not set")?;
     let sources = [TokenSource::authorization(), LoginCookie::new().source()];
     let issuer = async |claims: IdentityClaims| claims.issuer_name().to_owned();
     let status = async |Path(code)| StatusCode::from_u16(code).unwrap();
@@ -41,7 +74,8 @@ fn app(verifier: Verifier, env: &Env) -> worker::Result<Router> {
         .route("/later", get(later))
         .route("/levels", get(levels))
         .route("/panic", get(panic))
-        .route("/object", get(object::pass_on)))
+        .route("/object", get(object::pass_on))
+        .route("/clubs/{name}", get(club::enter)))
 }
 
 async fn echo(head: Parts, body: Bytes) -> impl IntoResponse {
@@ -57,9 +91,12 @@ async fn echo(head: Parts, body: Bytes) -> impl IntoResponse {
     (city, [("x-facts", facts)], body)
 }
 
+#[worker::send]
 async fn proxy(Path(host): Path<String>, mut request: Request) -> Result<HttpResponse, AuthError> {
     *request.uri_mut() = format!("http://{host}/").parse().unwrap();
-    entry::query(async { Fetch::Request(request.try_into()?).send().await?.try_into() }).await
+    let reply = async { Fetch::Request(request.try_into()?).send().await?.try_into() };
+    let reply = timeout(Duration::from_secs(5), reply).await;
+    reply.map_err(unavailable)
 }
 
 async fn cookies(Path(length): Path<usize>) -> impl IntoResponse {

@@ -2,25 +2,25 @@
 
 use axum::{Extension, extract::Request, http::header::COOKIE};
 use tower_web3auth::AuthError;
+use tower_web3auth_worker::{unavailable, verifier};
 use worker::{
     DurableObject, Env, HttpResponse, Response, Result, State, WebSocket, WebSocketIncomingMessage,
     WebSocketPair, durable_object, wasm_bindgen,
 };
 
-use crate::entry;
-
+#[worker::send]
 pub async fn pass_on(
     Extension(env): Extension<Env>,
     mut request: Request,
 ) -> Result<HttpResponse, AuthError> {
     // As the manual advises, since the runtime would log one that is not ASCII.
     request.headers_mut().remove(COOKIE);
-    entry::query(async move {
+    let reply = async move {
         let stub = env.durable_object("CHECKERS")?.get_by_name("one")?;
         let response = stub.fetch_with_request(request.try_into()?).await?;
         response.try_into()
-    })
-    .await
+    };
+    reply.await.map_err(unavailable)
 }
 
 #[durable_object]
@@ -49,7 +49,7 @@ impl DurableObject for Checker {
         let WebSocketIncomingMessage::String(token) = message else {
             return Ok(());
         };
-        match entry::verifier(&self.env)?.verify(&token).await {
+        match verifier(&self.env)?.verify(&token).await {
             Ok(claims) => socket.send_with_str(claims.issuer_name()),
             Err(error) => socket.send_with_str(error.code()),
         }

@@ -35,6 +35,9 @@ type Answer = Response<UnsyncBoxBody<Bytes, String>>;
 const SENDING: &str = "before the server's answer began";
 const READING: &str = "while reading the server's answer";
 
+const OLD_DATE: &str = "the fetch cannot bypass Cloudflare's cache; set compatibility_date to \
+                        2024-11-11 or later";
+
 pub(crate) struct NoRoots;
 
 pub(crate) fn client(_: NoRoots, _fetch_timeout: Duration) -> HttpClient {
@@ -95,11 +98,11 @@ async fn send(request: &Request<()>) -> Result<(web_sys::Response, Connection), 
     options.set_headers(&headers);
     options.set_redirect(RequestRedirect::Manual);
     options.set_signal(Some(&connection.0.signal()));
-    let cacheable = web_sys::Request::new_with_str_and_init(&url, &options)?;
-    // A zone's rule can make Cloudflare cache anything. A compatibility date before 2024-11-11 refuses
-    // this option, which is the way past that cache.
+    // Any fault but the next option's shows here.
+    web_sys::Request::new_with_str_and_init(&url, &options)?;
+    // A zone's rule can make Cloudflare cache anything, and this is the only way past that cache.
     options.set_cache(RequestCache::NoStore);
-    let outgoing = web_sys::Request::new_with_str_and_init(&url, &options).unwrap_or(cacheable);
+    let outgoing = web_sys::Request::new_with_str_and_init(&url, &options).map_err(|_| OLD_DATE)?;
     let response = host::global().fetch_with_request(&outgoing).await?;
     Ok((response.unchecked_into(), connection))
 }
