@@ -6,13 +6,10 @@ use axum::{
     http::request::Parts,
     routing::{get, put},
 };
-use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims};
+use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims, WalletKind};
 use worker::{D1Type::Text, Env};
 
-use crate::{
-    db,
-    users::{User, app_keys},
-};
+use crate::{db, users::User};
 
 #[derive(Clone)]
 struct Admin;
@@ -20,7 +17,8 @@ struct Admin;
 pub fn rule() -> AuthorizeLayer {
     AuthorizeLayer::new(async |claims: IdentityClaims, request: &Parts| {
         // A login without an app key may rest on a signature from a phishing site.
-        let has_app_key = app_keys(&claims).next().is_some();
+        let mut wallets = claims.wallets().iter();
+        let has_app_key = wallets.any(|wallet| wallet.kind() == WalletKind::AppKey);
         match request.extensions.get::<User>() {
             Some(user) if user.is_admin && has_app_key => Ok(Admin),
             _ => Err(AuthError::forbidden()),

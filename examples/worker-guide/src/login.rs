@@ -29,7 +29,7 @@ async fn log_out(Extension(env): Extension<Env>, claims: IdentityClaims) -> Resu
     // The issuer's clock may be ahead of ours, and the caller's own token must end in any case.
     let now = (Date::now().as_millis() / 1000) as f64;
     let next_second = now.max(users::unix_seconds(claims.issued_at())) + 1.0;
-    let own = users::own_addresses(&claims);
+    let own = users::as_json(claims.own_addresses());
     let parameters = [D1Type::Text(&own), D1Type::Real(next_second)];
     db::write(&env, LOG_OUT, &parameters).await
 }

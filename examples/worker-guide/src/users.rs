@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Deserialize;
 use serde_json::Value;
-use tower_web3auth::{Address, AuthError, IdentityClaims, Wallet, WalletKind};
+use tower_web3auth::{Address, AuthError, IdentityClaims, Wallet};
 use worker::{
     D1Type::{Real, Text},
     Env,
@@ -40,7 +40,8 @@ struct Found {
 pub async fn load(env: &Env, claims: &IdentityClaims) -> Result<User, AuthError> {
     let account = claims.account().ok_or_else(AuthError::forbidden)?;
     let address = account.to_string();
-    let (all, own) = (addresses(claims.wallets().iter()), own_addresses(claims));
+    let all = as_json(claims.wallets().iter().map(Wallet::address));
+    let own = as_json(claims.own_addresses());
     let issued_at = unix_seconds(claims.issued_at());
     let parameters = [Text(&address), Text(&all), Text(&own), Real(issued_at)];
     let found = db::read::<Found>(env, FIND, &parameters).await?;
@@ -58,21 +59,8 @@ pub async fn load(env: &Env, claims: &IdentityClaims) -> Result<User, AuthError>
     Ok(User { account, is_admin })
 }
 
-/// The addresses of the login's app keys, or its account if it has none, as JSON.
-pub fn own_addresses(claims: &IdentityClaims) -> String {
-    if app_keys(claims).next().is_some() {
-        return addresses(app_keys(claims));
-    }
-    Value::from_iter(claims.account().map(|account| account.to_string())).to_string()
-}
-
-pub fn app_keys(claims: &IdentityClaims) -> impl Iterator<Item = &Wallet> {
-    let wallets = claims.wallets().iter();
-    wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey)
-}
-
-fn addresses<'a>(wallets: impl Iterator<Item = &'a Wallet>) -> String {
-    Value::from_iter(wallets.map(|wallet| wallet.address().to_string())).to_string()
+pub fn as_json(addresses: impl Iterator<Item = Address>) -> String {
+    Value::from_iter(addresses.map(|address| address.to_string())).to_string()
 }
 
 pub fn unix_seconds(time: SystemTime) -> f64 {
