@@ -1,4 +1,4 @@
-//! The Worker that the tests drive. Its `SETTINGS` variable holds [`Settings`] as JSON.
+//! The Worker that the tests drive. Its `SETTINGS` variable holds `Settings` as JSON.
 
 mod crowd;
 mod settings;
