@@ -24,13 +24,10 @@ const MAX_MESSAGE_BYTES: usize = 8000;
 macro_rules! socket_events {
     ($object:ident, $sockets:ident, $handler:ident) => {
         const _: () = {
+            use ::worker::{js_sys, wasm_bindgen as bindgen, wasm_bindgen_futures as futures};
             use ::worker::{wasm_bindgen::prelude::*, web_sys::WebSocket};
 
-            #[wasm_bindgen(
-                        wasm_bindgen = ::worker::wasm_bindgen,
-                        wasm_bindgen_futures = ::worker::wasm_bindgen_futures,
-                        js_sys = ::worker::js_sys
-                    )]
+            #[wasm_bindgen(wasm_bindgen = bindgen, wasm_bindgen_futures = futures, js_sys = js_sys)]
             impl $object {
                 #[doc(hidden)]
                 #[wasm_bindgen(js_name = webSocketMessage)]
