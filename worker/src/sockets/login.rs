@@ -1,8 +1,12 @@
 //! One check of a socket's token by the app's layers.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::{
+    panic::AssertUnwindSafe,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use axum::http::request::Parts;
+use futures_util::FutureExt;
 use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Verifier, Web3AuthLayer};
 use worker::{Env, Result};
 
@@ -83,8 +87,9 @@ pub(super) async fn in_time(
     period: Duration,
     check: impl Future<Output = Result<Login, AuthError>>,
 ) -> Result<Login, AuthError> {
-    within(period, check).await.unwrap_or_else(|| {
-        tracing::error!("a socket's check gave no answer in {period:?}");
+    let answer = within(period, AssertUnwindSafe(check).catch_unwind()).await;
+    answer.and_then(Result::ok).unwrap_or_else(|| {
+        tracing::error!("a socket's check panicked, or gave no answer in {period:?}");
         Err(AuthError::unavailable("the check gave no answer"))
     })
 }

@@ -11,7 +11,12 @@ mod recheck;
 mod room;
 mod seat;
 
-use std::{fmt, rc::Rc, time::Duration};
+use std::{
+    fmt,
+    panic::{RefUnwindSafe, UnwindSafe},
+    rc::Rc,
+    time::Duration,
+};
 
 use tower_web3auth::{AuthorizeLayer, IdentityClaims, Verifier, Web3AuthLayer};
 use worker::{Env, Request, Response, Result, State, WebSocketPair};
@@ -164,6 +169,10 @@ impl Sockets {
         self.0.send(self.0.members(), text, to);
     }
 }
+
+// With `--panic-unwind`, an object's fields must be both. A check that has panicked counts as failed.
+impl UnwindSafe for Sockets {}
+impl RefUnwindSafe for Sockets {}
 
 impl fmt::Debug for Sockets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,8 +1,8 @@
 //! Checks the members whose checks have run out while something waits on them.
 
-use std::{rc::Rc, time::Duration};
+use std::{panic::AssertUnwindSafe, rc::Rc, time::Duration};
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use tower_web3auth::AuthError;
 
 use super::{
@@ -33,7 +33,8 @@ impl Room {
         if is_needed && !self.is_rechecking.replace(true) {
             let room = self.clone();
             self.state.wait_until(async move {
-                room.recheck().await;
+                // With `--panic-unwind`, a panic in a text's filter must not stop rechecks for good.
+                _ = AssertUnwindSafe(room.recheck()).catch_unwind().await;
                 room.is_rechecking.set(false);
             });
         }
