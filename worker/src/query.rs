@@ -21,7 +21,7 @@ const LONGEST_DELAY: Duration = Duration::from_millis(i32::MAX as u64);
 ///
 /// The binding is not told to stop, so a write that has timed out may still be stored.
 ///
-/// ```no_run
+/// ```no_run,standalone_crate
 /// # use std::time::Duration;
 /// # use tower_web3auth::AuthError;
 /// # use tower_web3auth_worker::{timeout, unavailable};

@@ -18,7 +18,7 @@ const BYTES_AROUND_A_HEADER: usize = 10;
 /// The route needs no layers, since the token comes after the handshake. The object never sees `Cookie`
 /// or `Authorization`, so a page that borrows a login cookie gains nothing.
 ///
-/// ```no_run
+/// ```no_run,standalone_crate
 /// # use axum::{Extension, http::request::Parts, response::Response};
 /// # use tower_web3auth::AuthError;
 /// # use tower_web3auth_worker::{pass_handshake, unavailable};

@@ -36,7 +36,7 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 /// Then it is a **member**, and the first text that it gets is `admitted`. This room passes each member's
 /// texts on to the others:
 ///
-/// ```no_run
+/// ```no_run,standalone_crate
 /// use tower_web3auth::{AuthorizeLayer, Verifier, Web3AuthLayer};
 /// use tower_web3auth_worker::{Message, Sockets, socket_events};
 /// use worker::{DurableObject, Env, Request, Response, Result, State, durable_object, wasm_bindgen};
