@@ -22,8 +22,8 @@
 //! ```
 //!
 //! For accounts, roles, bans and logout, add an [`AuthorizeLayer`], which runs a function of yours
-//! after the token has been verified. [`EndRequestBodyLayer`] lets a ban stop uploads and gRPC request
-//! streams too. For links and `EventSource`, which cannot send a header, use [`LoginCookie`].
+//! after the token has been verified. Streams, uploads and sockets
+//! [end with their login](Web3AuthLayer#when-the-login-ends). For links and `EventSource`, which cannot send a header, use [`LoginCookie`].
 //!
 //! [`Verifier`] does the checking, and works without the layer too. [`VerifierBuilder`] holds its
 //! settings. Without Axum or Tonic, read `request.extensions().get::<IdentityClaims>()`.

@@ -71,6 +71,13 @@ pub(crate) fn misused(error: AuthError) -> AuthError {
     error
 }
 
+#[cfg_attr(target_arch = "wasm32", allow(dead_code))]
+pub(crate) fn upgrade_without_runtime() {
+    if is_time_to_repeat("upgrade without runtime") {
+        tracing::error!(target: "tower_web3auth", "an upgrade fails, since only a Tokio runtime could close it when its login ends");
+    }
+}
+
 pub(crate) fn nothing_accepted_yet(cause: &Cause) {
     if is_time_to_repeat("nothing accepted yet") {
         let error = AuthError::from(cause.clone());

@@ -1,13 +1,13 @@
 //! Claims from a gRPC request, and errors as a `Status`.
 
-use std::sync::Arc;
-
-use tonic::{Code, Request, Status, server::NamedService};
+use tonic::{Request, Status, server::NamedService};
 
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, WalletError},
-    layer::{AllowPreflight, Authorize, EndRequestBody, Web3Auth, extensions::required_claims_in},
+    layer::{
+        AllowPreflight, Authorize, EndRequestBody, Web3Auth, extensions::required_claims_in, grpc,
+    },
 };
 
 /// # Tonic
@@ -55,10 +55,7 @@ impl<S: NamedService> NamedService for EndRequestBody<S> {
 /// extensions.
 impl From<AuthError> for Status {
     fn from(error: AuthError) -> Self {
-        let wire = error.wire();
-        let mut status = Status::new(Code::from_i32(wire.grpc_status.into()), wire.grpc_message);
-        status.set_source(Arc::new(error));
-        status
+        grpc::status_of(error)
     }
 }
 

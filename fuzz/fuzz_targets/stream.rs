@@ -44,7 +44,7 @@ static LAYER: LazyLock<Web3AuthLayer> = LazyLock::new(|| {
     let settings = builder()
         .clock(clock)
         .verification_key(CASES["jwks"]["social"].to_string());
-    Web3AuthLayer::from(settings.build().unwrap()).end_streams_at_expiry()
+    Web3AuthLayer::from(settings.build().unwrap())
 });
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_current_thread()

@@ -153,13 +153,13 @@ impl IdentityClaims {
     /// shared by every clone.
     pub fn wallets(&self) -> &[Wallet] {
         let derive = || self.wallets_of(|_| true).cloned().collect();
-        self.shared().wallets.get_or_init(derive)
+        self.shared.wallets.get_or_init(derive)
     }
 
     pub(super) fn listing(&self) -> &Listing {
         let memo = &self.facts().wallets;
         let read = || memo.listing(self.token(), |kind| self.binds(kind));
-        self.shared().listing.get_or_init(read)
+        self.shared.listing.get_or_init(read)
     }
 
     /// The wallets of the entries that are `wanted`, each derived only when it is reached.

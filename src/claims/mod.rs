@@ -2,30 +2,29 @@
 
 mod authorization;
 mod binding;
-mod ending;
+mod expiry;
 mod facts;
 mod listing;
 mod owned;
 mod profile;
 mod serialize;
-mod watch;
 
 use std::{
+    any::Any,
     fmt,
+    panic::RefUnwindSafe,
     sync::{Arc, OnceLock},
     time::{SystemTime, UNIX_EPOCH},
 };
 
 use serde::de::DeserializeOwned;
 
-pub(crate) use ending::Rechecks;
 pub(crate) use facts::{Provenance, TokenFacts};
 use listing::Listing;
 pub use owned::Owned;
 #[cfg(any(feature = "alloy", feature = "axum"))]
 pub(crate) use owned::sealed::Ownable;
 use profile::{Field, Profile};
-pub(crate) use watch::{Watch, cannot_watch};
 
 use crate::{
     issuer::Issuer,
@@ -61,16 +60,14 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct IdentityClaims(Arc<Node>);
-
-/// Behind one pointer, since every request moves its claims many times.
-#[allow(clippy::large_enum_variant, reason = "nearly all are the large one")]
-enum Node {
+pub struct IdentityClaims {
     /// The cache may share these with other requests.
-    Plain(Claims),
-    /// One request's alone, around plain claims.
-    Rechecked(IdentityClaims, Arc<dyn Rechecks>),
+    shared: Arc<Claims>,
+    login: Option<Attachment>,
 }
+
+/// What a layer knows of the one request that has these claims.
+type Attachment = Arc<dyn Any + Send + Sync + RefUnwindSafe>;
 
 /// Most handlers ask for little, so each part is read from the token when it is first needed.
 struct Claims {
@@ -174,21 +171,53 @@ impl IdentityClaims {
     /// For the verifier alone, once `token` has passed every check, or the cache has found it to be
     /// the token that `facts` was made for.
     pub(crate) fn new(facts: Arc<TokenFacts>, token: &[u8]) -> Self {
-        Self(Arc::new(Node::Plain(Claims {
+        let shared = Arc::new(Claims {
             facts,
             token: token.into(),
             profile: OnceLock::new(),
             listing: OnceLock::new(),
             wallets: OnceLock::new(),
-        })))
+        });
+        Self {
+            shared,
+            login: None,
+        }
+    }
+
+    /// Ties these claims, and their later clones, to one request's login.
+    pub(crate) fn attach(&mut self, login: Attachment) {
+        self.login = Some(login);
+    }
+
+    /// Ties them to the login of `earlier`, which the same request had before.
+    pub(crate) fn attach_as(&mut self, earlier: Option<&Self>) {
+        self.login = earlier.and_then(|claims| claims.login.clone());
+    }
+
+    pub(crate) fn attachment<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        let login = self
+            .login
+            .as_ref()
+            .filter(|login| (&***login as &dyn Any).is::<T>())?;
+        (Arc::clone(login) as Arc<dyn Any + Send + Sync>)
+            .downcast()
+            .ok()
+    }
+
+    pub(crate) fn detached(&self) -> Self {
+        let shared = Arc::clone(&self.shared);
+        Self {
+            shared,
+            login: None,
+        }
     }
 
     pub(crate) fn token(&self) -> &[u8] {
-        &self.shared().token
+        &self.shared.token
     }
 
     pub(crate) fn facts(&self) -> &Arc<TokenFacts> {
-        &self.shared().facts
+        &self.shared.facts
     }
 
     /// The most heap that these claims can hold, once every part has been read.
@@ -196,7 +225,7 @@ impl IdentityClaims {
         let entries = &*self.listing().entries;
         let most_profile_bytes = self.token().len() * 3 / 4 - self.facts().wallets.claim_bytes();
         let blocks = [
-            size_of::<Node>(),
+            size_of::<Claims>(),
             self.token().len(),
             most_profile_bytes,
             size_of_val(entries),
@@ -205,24 +234,17 @@ impl IdentityClaims {
         self.facts().heap_bytes() + blocks.map(facts::allocated).iter().sum::<usize>()
     }
 
-    fn shared(&self) -> &Claims {
-        match &*self.0 {
-            Node::Plain(claims) => claims,
-            Node::Rechecked(plain, _) => plain.shared(),
-        }
-    }
-
     fn provenance(&self) -> &Provenance {
-        &self.shared().facts.provenance
+        &self.shared.facts.provenance
     }
 
     fn times(&self) -> &Times {
-        &self.shared().facts.times
+        &self.shared.facts.times
     }
 
     fn profile(&self) -> &Profile {
         let read = || Profile::read(&self.identity_payload()?);
-        self.shared()
+        self.shared
             .profile
             .get_or_init(|| read().unwrap_or_default())
     }

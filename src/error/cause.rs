@@ -19,6 +19,10 @@ pub(crate) enum Cause {
         /// The name or prefix in the settings.
         name: Option<Excerpt>,
     },
+    /// The request has a cookie, but an origin that is not trusted sent it.
+    ForeignOrigin {
+        origin: Excerpt,
+    },
     AmbiguousToken,
     Placeholder(&'static str),
     /// Something that a client did to a token before it sent it.
@@ -151,6 +155,7 @@ impl Cause {
             Self::Misplaced {
                 found, expected, ..
             } => &wire::MISPLACED[*found as usize][*expected as usize],
+            Self::ForeignOrigin { .. } => &wire::COOKIE_FROM_ANOTHER_ORIGIN,
             Self::AmbiguousToken => &wire::AMBIGUOUS_TOKEN,
             Self::Placeholder(_) => &wire::PLACEHOLDER_TOKEN,
             Self::Mistake(wire) => wire,
@@ -186,6 +191,7 @@ impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Placeholder(word) => write!(f, ": found \"{word}\"; {WHERE_THE_TOKEN_IS}"),
+            Self::ForeignOrigin { origin } => write!(f, ": the origin is {origin}"),
             Self::AccessToken => write!(f, ": {WHERE_THE_TOKEN_IS}"),
             Self::OtherKindOfToken { found } => write!(f, ": its `typ` is {found}"),
             Self::Malformed { part, flaw } => write!(f, ": {part} {flaw}"),

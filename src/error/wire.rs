@@ -99,8 +99,8 @@ table! {
         "the request has no identity token";
     TOKEN_WITHOUT_BEARER: "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
         "the Authorization header must be the word Bearer, a space, and then the token";
-    COOKIE_ON_FOREIGN_HANDSHAKE: "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
-        "this server does not read its login cookie on a WebSocket from another origin, or on one behind a proxy that rewrites Host";
+    COOKIE_FROM_ANOTHER_ORIGIN: "missing_token", UNAUTHORIZED, UNAUTHENTICATED, bare,
+        "the cookie is not read, since the request came from another origin or through a proxy that rewrites Host; send the token in a header, or name the origin in trust_origin";
     AMBIGUOUS_TOKEN: "ambiguous_token", BAD_REQUEST, UNAUTHENTICATED, "invalid_request",
         "the request has more than one token";
     PLACEHOLDER_TOKEN: "malformed_token", UNAUTHORIZED, UNAUTHENTICATED, "invalid_token",

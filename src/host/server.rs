@@ -7,7 +7,7 @@ use std::{
 };
 
 pub(crate) use tokio::{
-    runtime::Handle as Runtime,
+    runtime::{Handle as Runtime, Id as RuntimeId},
     task::AbortHandle,
     time::{Instant, Sleep},
 };
@@ -43,6 +43,10 @@ pub(crate) fn timeout_at<F: Future>(end: Instant, work: F) -> Result<Timeout<F>,
 
 pub(crate) fn runtime() -> Option<Runtime> {
     Runtime::try_current().ok()
+}
+
+pub(crate) fn runtime_id() -> Option<RuntimeId> {
+    runtime().map(|runtime| runtime.id())
 }
 
 /// No task here depends on a request.

@@ -112,6 +112,13 @@ pub(crate) fn runtime() -> Option<Runtime> {
     Some(Runtime)
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct RuntimeId;
+
+pub(crate) fn runtime_id() -> Option<RuntimeId> {
+    Some(RuntimeId)
+}
+
 impl Runtime {
     /// The task begins before this returns. A request has few connections and subrequests, and its
     /// handler must not be able to use them up ahead of a key fetch.

@@ -10,7 +10,7 @@ use crate::{
 
 /// Marks a request that was let through without claims, to tell it from one that never met the
 /// layer. Its error is the refusal for whatever cannot do without them. Any claims that it had before
-/// are kept for their rechecks.
+/// are kept for their login.
 #[derive(Clone)]
 pub(super) enum Guest {
     /// It has no good token.
@@ -22,23 +22,24 @@ pub(super) enum Guest {
 /// Takes the claims out, so that whatever needs them refuses with `error`. A rule's refusal stays.
 pub(super) fn make_guest(extensions: &mut Extensions, error: AuthError) {
     if !matches!(extensions.get(), Some(Guest::Refused(..))) {
-        let former = start_afresh(extensions);
+        let former = take_claims(extensions);
         extensions.insert(Guest::Unverified(error, former));
     }
 }
 
 /// As [`make_guest`], for a rule's refusal.
 pub(super) fn make_refused(extensions: &mut Extensions, error: AuthError) {
-    let former = extensions.remove();
+    let former = take_claims(extensions);
     extensions.insert(Guest::Refused(error, former));
 }
 
 /// Removes what the layers have left, and returns the last claims that they gave.
-pub(super) fn start_afresh(extensions: &mut Extensions) -> Option<IdentityClaims> {
-    match extensions.remove() {
-        Some(Guest::Unverified(_, former)) => extensions.remove().or(former),
-        _ => extensions.remove(),
-    }
+#[inline]
+pub(super) fn take_claims(extensions: &mut Extensions) -> Option<IdentityClaims> {
+    let former = extensions.remove().and_then(|guest| match guest {
+        Guest::Unverified(_, former) | Guest::Refused(_, former) => former,
+    });
+    extensions.remove().or(former)
 }
 
 /// The claims that the layer left, or `None` for a guest.

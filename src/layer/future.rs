@@ -9,32 +9,47 @@ use http::{Request, Response, header, request::Parts};
 use pin_project::pin_project;
 use tower_service::Service;
 
-use super::{body::ResponseBody, caching::Caching, stream::StreamEnd};
-use crate::claims::IdentityClaims;
+use super::{
+    body::ResponseBody,
+    caching::Caching,
+    login::{Handshake, Hold},
+};
 
 /// A request that may go on, or its refusal.
-pub(super) type Admission = Result<(Parts, ResponseDuties), Box<Response<Bytes>>>;
+pub(super) type Admission = Result<(Parts, Duties), Box<Response<Bytes>>>;
 type PendingAdmission = Pin<Box<dyn Future<Output = Admission> + Send>>;
 
-/// What is to be done to the response of a request that was let in.
+/// What is to be done about a request that was let in.
 #[derive(Default)]
-pub(super) struct ResponseDuties {
-    /// The login whose end is to end a response stream.
-    pub(super) end_stream_with: Option<IdentityClaims>,
-    pub(super) caching: Caching,
+pub(super) struct Duties {
+    /// The login with which its bodies end.
+    pub(super) hold: Option<Hold>,
+    pub(super) handshake: Option<Box<Handshake>>,
+    pub(super) caching: Option<Caching>,
 }
 
-impl ResponseDuties {
-    #[inline(never)]
-    fn carry_out<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
-        self.caching.mark(response.headers_mut());
-        let (claims, headers) = (self.end_stream_with, response.headers());
-        if let Some(end) = claims.clone().and_then(|c| StreamEnd::new(headers, c)) {
-            return response.map(|body| ResponseBody::ending(body, end));
+impl Duties {
+    #[inline]
+    pub(super) fn request<B: 'static>(&self, head: Parts, mut body: B) -> Request<B> {
+        if let Some(hold) = &self.hold {
+            hold.watch_request(&head.headers, &mut body);
         }
-        // A body may wait on an outer rule's claims, which do not keep an inner rule's extensions.
-        let kept = claims.filter(|claims| claims.rechecks().is_some_and(|r| r.is_nested()));
-        response.map(|body| ResponseBody::inner(body, kept))
+        Request::from_parts(head, body)
+    }
+
+    #[inline]
+    fn response<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
+        let (mut head, body) = response.into_parts();
+        #[cfg(feature = "tonic")]
+        add_error_of_status(&mut head.extensions);
+        if let Some(handshake) = self.handshake {
+            handshake.finish(head.status);
+        }
+        let body = ResponseBody::new(body, &head.headers, self.hold);
+        if let Some(caching) = self.caching {
+            caching.mark(&mut head.headers);
+        }
+        Response::from_parts(head, body)
     }
 }
 
@@ -51,8 +66,8 @@ where
 
 #[pin_project(project = StateProjection, project_replace = OwnedState)]
 enum State<F, S, B> {
-    Passed(#[pin] F, ResponseDuties),
-    Preflight(#[pin] F),
+    Passed(#[pin] F, Duties),
+    Preflight(#[pin] F, Caching),
     // The other arms are boxed, so that they do not make every future larger to move.
     Refused(Box<Response<Bytes>>),
     Deciding(PendingAdmission, Box<(S, B)>),
@@ -60,13 +75,13 @@ enum State<F, S, B> {
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn passed(future: S::Future, duties: ResponseDuties) -> Self {
+    pub(super) fn passed(future: S::Future, duties: Duties) -> Self {
         let state = State::Passed(future, duties);
         Self { state }
     }
 
-    pub(super) fn preflight(future: S::Future) -> Self {
-        let state = State::Preflight(future);
+    pub(super) fn preflight(future: S::Future, caching: Caching) -> Self {
+        let state = State::Preflight(future, caching);
         Self { state }
     }
 
@@ -89,6 +104,7 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
 impl<S, B, ResBody> Future for ResponseFuture<S, B>
 where
     S: Service<Request<B>, Response = Response<ResBody>>,
+    B: 'static,
 {
     type Output = Result<Response<ResponseBody<ResBody>>, S::Error>;
 
@@ -98,14 +114,13 @@ where
             let admission = match state.as_mut().project() {
                 StateProjection::Passed(future, duties) => {
                     let response = ready!(future.poll(cx))?;
-                    #[cfg(feature = "tonic")]
-                    let response = with_error_of_status(response);
-                    if duties.end_stream_with.is_none() && duties.caching == Caching::default() {
-                        return Poll::Ready(Ok(response.map(|b| ResponseBody::inner(b, None))));
-                    }
-                    return Poll::Ready(Ok(mem::take(duties).carry_out(response)));
+                    return Poll::Ready(Ok(mem::take(duties).response(response)));
                 }
-                StateProjection::Preflight(future) => return future.poll(cx).map_ok(without_body),
+                StateProjection::Preflight(future, caching) => {
+                    return future
+                        .poll(cx)
+                        .map_ok(|response| without_body(response, caching));
+                }
                 StateProjection::Deciding(admission, _) => {
                     Some(ready!(admission.as_mut().poll(cx)))
                 }
@@ -118,7 +133,7 @@ where
                 (OwnedState::Deciding(_, waiting), Some(Ok((head, duties)))) => {
                     let (mut inner, body) = *waiting;
                     state.set(State::Passed(
-                        inner.call(Request::from_parts(head, body)),
+                        inner.call(duties.request(head, body)),
                         duties,
                     ));
                 }
@@ -130,23 +145,21 @@ where
 
 /// Tonic builds the response to a handler's error, and keeps only the `Status` in it.
 #[cfg(feature = "tonic")]
-fn with_error_of_status<B>(mut response: Response<B>) -> Response<B> {
+fn add_error_of_status(extensions: &mut http::Extensions) {
     use std::error::Error;
 
-    let Some(status) = response.extensions().get::<tonic::Status>() else {
-        return response;
-    };
+    let source = extensions.get().and_then(tonic::Status::source);
     // A request body's error is wrapped by each body type that it has passed through.
-    let mut sources = std::iter::successors(status.source(), |&error| error.source());
+    let mut sources = std::iter::successors(source, |&error| error.source());
     if let Some(error) = sources.find_map(|s| s.downcast_ref::<crate::error::AuthError>().cloned())
     {
-        response.extensions_mut().insert(error);
+        extensions.insert(error);
     }
-    response
 }
 
 /// Anyone can send a preflight, and a handler that ignores the method would answer it in full.
-fn without_body<B>(mut response: Response<B>) -> Response<ResponseBody<B>> {
+fn without_body<B>(mut response: Response<B>, caching: &Caching) -> Response<ResponseBody<B>> {
+    caching.mark(response.headers_mut());
     response.headers_mut().remove(header::CONTENT_LENGTH);
     response.map(|_| ResponseBody::default())
 }

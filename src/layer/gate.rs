@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Response, request::Parts};
+use http::{Extensions, HeaderValue, Response, request::Parts};
 
 use super::{
     caching::Caching,
-    extensions::{Guest, make_guest, start_afresh},
-    future::{Admission, ResponseDuties},
+    extensions::{Guest, make_guest, take_claims},
+    future::{Admission, Duties},
+    login::{self, Handshake, Hold, Login, Repeat, Running},
     refusal::{self, RefusalHook},
-    request_body::follow_new_claims,
     search::{self, Place},
 };
 use crate::{
@@ -26,9 +26,10 @@ type Policy = Arc<dyn Fn(&IdentityClaims, &Parts) -> bool + Send + Sync>;
 pub(super) struct Gate {
     pub(super) verifier: Verifier,
     pub(super) places: Vec<Place>,
+    pub(super) caching: Caching,
+    pub(super) trusted_origins: Vec<HeaderValue>,
     pub(super) guests: Guests,
     pub(super) removes_token: bool,
-    pub(super) ends_streams: bool,
     pub(super) policies: Vec<Policy>,
     pub(super) on_refusal: Option<RefusalHook>,
 }
@@ -41,89 +42,95 @@ pub(super) enum Guests {
     WithBadToken,
 }
 
-/// What is owed to the response of a request that may go on, or else its refusal.
-type Outcome = Result<ResponseDuties, Box<Response<Bytes>>>;
+/// What is owed to a request that may go on, or else its refusal.
+type Outcome = Result<Duties, Box<Response<Bytes>>>;
 
 pub(super) enum Decision {
     Made(Outcome),
-    /// With whether the token came from the login cookie.
-    Wait(PendingVerdict, bool),
+    Wait(PendingVerdict),
 }
 
 impl Gate {
     pub(super) fn new(verifier: Verifier) -> Self {
+        let places = vec![Place::Authorization];
         Self {
             verifier,
-            places: vec![Place::Authorization],
+            caching: Caching::of(&places),
+            places,
+            trusted_origins: Vec::new(),
             guests: Guests::Nobody,
             removes_token: false,
-            ends_streams: false,
             policies: Vec::new(),
             on_refusal: None,
         }
     }
 
-    pub(super) fn decide(&self, request: &mut Parts) -> Decision {
-        let (check, is_from_cookie) = match search::find_token(&self.places, request) {
-            Ok(Some(token)) => (self.check(&token), false),
-            Ok(None) => (self.check_login_cookie(request), true),
-            Err(cause) => (Check::Decided(Err(cause)), false),
+    pub(super) fn decide(self: &Arc<Self>, request: &mut Parts) -> Decision {
+        let foreign = search::foreign_origin(&self.places, &self.trusted_origins, request);
+        let check = match search::find_token(&self.places, foreign.is_none(), request) {
+            Ok(Some(token)) => self.check(&token),
+            Ok(None) => match search::find_last_resort(&self.places, foreign, request) {
+                Ok(token) => self.check(&token),
+                Err(cause) => Check::Decided(Err(cause)),
+            },
+            Err(cause) => Check::Decided(Err(cause)),
         };
         match check {
-            Check::Decided(verdict) => {
-                Decision::Made(self.conclude(verdict, is_from_cookie, request))
-            }
-            Check::Waiting(verdict) => Decision::Wait(verdict, is_from_cookie),
+            Check::Decided(verdict) => Decision::Made(self.conclude(verdict, request)),
+            Check::Waiting(verdict) => Decision::Wait(verdict),
         }
     }
 
     pub(super) async fn decide_later(
         self: Arc<Self>,
         verdict: PendingVerdict,
-        is_from_cookie: bool,
         mut head: Parts,
     ) -> Admission {
-        let duties = self.conclude(verdict.await, is_from_cookie, &mut head)?;
+        let duties = self.conclude(verdict.await, &mut head)?;
         Ok((head, duties))
     }
 
     /// For a token that came after the request. No guest gets in this way.
     pub(super) async fn admit(
-        &self,
+        self: &Arc<Self>,
         token: &str,
         head: &mut Parts,
     ) -> Result<IdentityClaims, AuthError> {
-        // An earlier login must not outlast a failed or cancelled attempt at another.
-        let earlier = start_afresh(&mut head.extensions);
-        make_guest(&mut head.extensions, Cause::MissingToken.into());
         let token = token.trim().as_bytes();
-        let check = self.check(search::bearer_token(token).unwrap_or(token));
-        let error = AuthError::from(match check.verdict().await {
-            Ok(mut claims) if self.allows(&claims, head) => {
-                claims.keep_rechecks_of(earlier.filter(|e| e.token() == claims.token()));
-                self.let_in(claims.clone(), None, head);
-                return Ok(claims);
+        let token = search::bearer_token(token).unwrap_or(token);
+        let was_refused = matches!(head.extensions.get(), Some(Guest::Refused(..)));
+        let mut earlier = take_claims(&mut head.extensions);
+        if let Some(other) = earlier.take_if(|claims| was_refused || claims.token() != token) {
+            login::remove_values(&other, &mut head.extensions);
+        }
+        // An earlier login must not outlast a failed or cancelled attempt at another.
+        let waiting = Guest::Unverified(Cause::MissingToken.into(), earlier.clone());
+        head.extensions.insert(waiting);
+        let verdict = self.check(token).verdict().await;
+        take_claims(&mut head.extensions);
+        let admitted = verdict.and_then(|mut claims| {
+            claims.attach_as(earlier.as_ref());
+            Hold::for_good(&mut claims, Some(&self.verifier));
+            // A socket may admit its token for each of its messages, which must not add a check each time.
+            match login::has_passed(&claims, &(self.clone() as _), true) {
+                true => self.ask_policies(&claims, head)?,
+                false => self.apply_policies(&mut claims, earlier.is_some(), head)?,
             }
-            Ok(_) => Cause::Forbidden,
-            Err(cause) => cause,
+            self.let_in(claims.clone(), head);
+            Ok(claims)
         });
-        telemetry::refused(&error);
-        make_guest(&mut head.extensions, error.clone());
-        Err(error)
+        admitted.map_err(AuthError::from).inspect_err(|error| {
+            telemetry::refused(error);
+            earlier.inspect(|claims| login::remove_values(claims, &mut head.extensions));
+            make_guest(&mut head.extensions, error.clone());
+        })
     }
 
     /// A preflight repeats the URL, so it may hold a token. That is hidden as usual, but not checked.
     pub(super) fn admit_preflight(&self, request: &mut Parts) {
-        drop(search::find_token(&self.places, request));
+        drop(search::find_token(&self.places, false, request));
+        search::take_out_of_urls(&self.places, request);
         self.let_in_as_guest(Cause::MissingToken.into(), request);
-    }
-
-    fn check_login_cookie(&self, request: &Parts) -> Check {
-        match search::find_login_cookie(&self.places, request) {
-            Ok(Some(token)) => self.check(&token),
-            Ok(None) => Check::Decided(Err(search::explain_absence(&self.places, request))),
-            Err(cause) => Check::Decided(Err(cause)),
-        }
     }
 
     #[inline]
@@ -141,58 +148,74 @@ impl Gate {
     }
 
     #[inline]
-    fn conclude(&self, verdict: Verdict, is_from_cookie: bool, request: &mut Parts) -> Outcome {
-        let caching = Caching::of(&self.places, is_from_cookie);
-        let (was_guest, former) = match request.extensions.get() {
-            None => (false, None),
-            Some(Guest::Unverified(_, former)) => (true, former.clone()),
+    fn conclude(self: &Arc<Self>, verdict: Verdict, request: &mut Parts) -> Outcome {
+        search::take_out_of_urls(&self.places, request);
+        let earlier = match request.extensions.get() {
+            None => request.extensions.get(),
+            Some(Guest::Unverified(_, former)) => request.extensions.get().or(former.as_ref()),
             Some(Guest::Refused(error, _)) => {
-                let is_guest = self.guests > Guests::Nobody;
-                return self.turn_away(error.clone(), is_guest, caching, request);
+                return self.turn_away(error.clone(), self.guests > Guests::Nobody, request);
             }
         };
         let error = AuthError::from(match verdict {
-            Ok(claims) if self.allows(&claims, request) => {
-                let duties = ResponseDuties {
-                    end_stream_with: self.ends_streams.then(|| claims.clone()),
-                    caching: Caching {
-                        is_private: is_from_cookie,
-                        ..caching
-                    },
-                };
-                if self.let_in(claims, former, request) || was_guest {
-                    follow_new_claims(&request.extensions);
+            Ok(mut claims) => {
+                // Verifying a request a second time must not shed the checks that it has passed.
+                claims.attach_as(earlier);
+                let is_second = earlier.is_some();
+                let hold = Hold::on(&mut claims, Some(&self.verifier));
+                match self.apply_policies(&mut claims, is_second, request) {
+                    Ok(()) => {
+                        request.extensions.remove::<Guest>();
+                        self.let_in(claims, request);
+                        return Ok(Duties {
+                            handshake: Handshake::intercept(request, &hold),
+                            hold: Some(hold),
+                            caching: Some(self.caching.clone()),
+                        });
+                    }
+                    Err(cause) => cause,
                 }
-                return Ok(duties);
             }
-            Ok(_) => Cause::Forbidden,
             Err(cause) => cause,
         });
         let is_guest = self.takes_for_a_guest(&error);
-        self.turn_away(error, is_guest, caching, request)
+        self.turn_away(error, is_guest, request)
     }
 
-    fn allows(&self, claims: &IdentityClaims, request: &Parts) -> bool {
-        self.policies.iter().all(|allows| allows(claims, request))
+    /// Also has them rechecked, and with them the key of a request's second token.
+    #[inline]
+    fn apply_policies(
+        self: &Arc<Self>,
+        claims: &mut IdentityClaims,
+        is_second: bool,
+        request: &Parts,
+    ) -> Result<(), Cause> {
+        let is_first = |login: Arc<Login>| login.began_with(&self.verifier, claims);
+        if self.policies.is_empty() && (!is_second || Login::of(claims).is_some_and(is_first)) {
+            return Ok(());
+        }
+        self.ask_policies(claims, request)?;
+        let repeat = Repeat::on(request, claims);
+        login::note_pass(claims, self.clone(), repeat, None);
+        Ok(())
+    }
+
+    fn ask_policies(&self, claims: &IdentityClaims, request: &Parts) -> Result<(), Cause> {
+        let is_allowed = self.policies.iter().all(|allows| allows(claims, request));
+        is_allowed.then_some(()).ok_or(Cause::Forbidden)
     }
 
     /// Refuses the request, unless it may go on as a guest's.
-    fn turn_away(
-        &self,
-        error: AuthError,
-        is_guest: bool,
-        caching: Caching,
-        request: &mut Parts,
-    ) -> Outcome {
+    fn turn_away(&self, error: AuthError, is_guest: bool, request: &mut Parts) -> Outcome {
         if !is_guest {
             let mut response = refusal::respond(error, request, self.on_refusal.as_ref());
-            caching.mark(response.headers_mut());
+            self.caching.vary(response.headers_mut(), false);
             return Err(response);
         }
         self.let_in_as_guest(error, request);
-        Ok(ResponseDuties {
-            end_stream_with: None,
-            caching,
+        Ok(Duties {
+            caching: Some(self.caching.clone()),
+            ..Duties::default()
         })
     }
 
@@ -206,41 +229,41 @@ impl Gate {
         }
     }
 
-    /// `former` are claims that the request lost when it became a guest's. Returns whether it has
-    /// had claims before.
     #[inline]
-    fn let_in(
-        &self,
-        claims: IdentityClaims,
-        former: Option<IdentityClaims>,
-        request: &mut Parts,
-    ) -> bool {
-        self.prepare(request);
+    fn let_in(&self, claims: IdentityClaims, request: &mut Parts) {
+        self.prepare(Some(&claims), request);
         telemetry::accepted();
-        let Some(earlier) = request.extensions.insert(claims).or(former) else {
-            return false;
-        };
-        if let Some(claims) = request.extensions.get_mut::<IdentityClaims>() {
-            claims.keep_rechecks_of(Some(earlier));
-        }
-        true
+        request.extensions.insert(claims);
     }
 
     fn let_in_as_guest(&self, error: AuthError, request: &mut Parts) {
-        self.prepare(request);
+        self.prepare(None, request);
         telemetry::anonymous(&error);
         // Claims from a layer further out have not met this one's audience or policies.
         make_guest(&mut request.extensions, error);
     }
 
-    fn prepare(&self, request: &mut Parts) {
+    #[inline]
+    fn prepare(&self, claims: Option<&IdentityClaims>, request: &mut Parts) {
         if self.removes_token {
-            for place in &self.places {
-                place.remove_token(request);
-            }
+            search::remove_token(&self.places, claims.map(IdentityClaims::token), request);
         }
         if let Some(hook) = &self.on_refusal {
             request.extensions.insert(hook.clone());
         }
+    }
+}
+
+impl login::Check for Gate {
+    fn run<'a>(
+        &'a self,
+        claims: IdentityClaims,
+        head: &'a mut Parts,
+        _: Option<&'a mut Extensions>,
+    ) -> Running<'a> {
+        Box::pin(async move {
+            self.verifier.check_key_again(&claims).await?;
+            Ok(self.ask_policies(&claims, head)?)
+        })
     }
 }

@@ -1,9 +1,12 @@
-//! What the layer knows of gRPC's headers. None of it needs Tonic.
+//! What the layer knows of gRPC's headers and statuses.
+
+use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use tonic::{Code, Status};
 
-use crate::error::Wire;
+use crate::error::{AuthError, Wire};
 
 pub(super) const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
@@ -39,4 +42,11 @@ pub(super) fn insert_status(headers: &mut HeaderMap, wire: &Wire) {
     if let Ok(message) = HeaderValue::try_from(message) {
         headers.insert(GRPC_MESSAGE, message);
     }
+}
+
+pub(crate) fn status_of(error: AuthError) -> Status {
+    let wire = error.wire();
+    let mut status = Status::new(Code::from_i32(wire.grpc_status.into()), wire.grpc_message);
+    status.set_source(Arc::new(error));
+    status
 }

@@ -5,9 +5,10 @@ use http::{Response, request::Parts};
 use tower_layer::Layer;
 
 use super::{
+    caching::Caching,
     gate::{Gate, Guests},
     refusal::RefusalHook,
-    search::TokenSource,
+    search::{self, TokenSource},
     service::Web3Auth,
 };
 use crate::{
@@ -22,7 +23,6 @@ use crate::{
 ///
 /// Any other request is answered here: with JSON, or with a trailers-only reply if it is gRPC or
 /// gRPC-Web. The layer never reads a request's body, and passes the inner service's errors on.
-/// To fetch keys on a server, it needs a Tokio runtime with timers, without which Tokio panics.
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -35,6 +35,39 @@ use crate::{
 ///     .layer(auth);
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
+///
+/// # When the login ends
+///
+/// A request can stay open for hours. Its login ends when the token expires, or when a
+/// [recheck](crate::AuthorizeLayer::recheck_every) refuses it: the token's key has been withdrawn, or a
+/// policy or rule no longer allows it. No handler is cancelled, but what is open ends:
+///
+/// | What is open | At a refusal | At expiry |
+/// |---|---|---|
+/// | A WebSocket | It is closed with 1008 and the error's code. | The same. |
+/// | Any other upgraded connection | It fails. | The same. |
+/// | A stream of gRPC messages, events or GraphQL results | It [ends between two messages](crate::ResponseBody). What the client sends [fails](crate::RequestBody). | The same. |
+/// | A unary gRPC call | Its request fails, and its reply is delivered. | It goes on. |
+/// | A body of known length | An upload fails, and a reply is delivered. | It goes on. |
+/// | Any other body, such as NDJSON or a chunked upload | It fails. | It fails after five minutes. |
+///
+/// A socket's handler reads nothing more, and no new message of its own is sent. It has a second to
+/// send a close frame, and then the layer sends one, and fails the handler's reads and writes. A peer
+/// that has stopped reading is dropped within five seconds. The handler's `Upgraded` holds the layer's
+/// wrapper, so it cannot be downcast to a `TcpStream`.
+///
+/// A request's body is ended if it is Axum's or Tonic's `Body`. For any other type, such as Hyper's
+/// `Incoming`, add [`EndRequestBodyLayer`](crate::EndRequestBodyLayer).
+///
+/// On a server, the layer needs a Tokio runtime with timers, and Tokio panics if it has none. With a
+/// verification key, it also works with no Tokio runtime at all. A body is then checked at each frame
+/// and not while it is idle, and upgrades fail, since nothing could close them.
+///
+/// # Caches
+///
+/// Every reply that passes the layer, a guest's too, gains `Cache-Control: private`, unless its handler
+/// has said `public`, `s-maxage` or `no-store`. The handler's `max-age` stays. `Vary` gains the name of
+/// each header that could have held the token, so that a browser does not show one user's page to the next.
 #[derive(Clone)]
 #[must_use]
 pub struct Web3AuthLayer(Arc<Gate>);
@@ -80,83 +113,6 @@ impl Web3AuthLayer {
         self.with(|gate| gate.guests = Guests::WithBadToken)
     }
 
-    /// Ends response streams at [`valid_until`](IdentityClaims::valid_until), whether they are idle
-    /// or busy. [`recheck_every`](crate::AuthorizeLayer::recheck_every) ends the same streams at a
-    /// rule's refusal too. Until then, no byte, frame or trailer is changed.
-    ///
-    /// **Neither ends what the client sends.** For uploads and gRPC request streams, add
-    /// [`EndRequestBodyLayer`](crate::EndRequestBodyLayer).
-    ///
-    /// | Content type | Ends between messages, with |
-    /// |---|---|
-    /// | gRPC and gRPC-Web | the error's gRPC status |
-    /// | `application/connect+*` | an end-of-stream message with the error's code |
-    /// | `multipart/mixed`, for GraphQL | a last part with an error, whose `extensions.code` is ours |
-    /// | any other `multipart/mixed` | no closing delimiter, which marks it as incomplete |
-    /// | `text/event-stream` | the end of the body |
-    ///
-    /// No other response is cut, nor one whose length is known, and no handler is cancelled. End
-    /// WebSockets and NDJSON with [`IdentityClaims::ended`]. Every response ends at its trailers, even
-    /// if its body would go on. On a server, the streams need a Tokio runtime with timers.
-    ///
-    /// # Where a stream stops
-    ///
-    /// - A message that has begun gets five minutes to finish. An event begins with its first `data`
-    ///   field, and a part with its content. What a server sends ahead of those, such as `retry:`, `id:`
-    ///   or a part's headers, does not keep the stream open.
-    /// - So a stream can stop after the `id` of an event that never comes. A browser's `EventSource`
-    ///   ignores that `id`, but `fetch-event-source` keeps it, and would resume after the event that it
-    ///   missed. For such clients, send each event's `id` after its `data`.
-    /// - A gRPC or Connect reply with fewer than two messages may be unary, and its caller should get
-    ///   the result of work that was done. So it may still send its first message, and ends once it has
-    ///   been silent for a second. That also ends a proxied unary call whose server sends the headers
-    ///   and is then that silent.
-    /// - Some GraphQL servers send the delimiter that ends a part only when they have the next part. So
-    ///   a part that is silent for a second, after a line break or a `}`, counts as whole. A reply that
-    ///   pauses just before its closing delimiter gets our error after its last part.
-    /// - If the body fails after the login has ended, as a proxied one does whose request was cut, the
-    ///   client gets the refusal wherever its protocol has room for one. Any other error is passed on.
-    ///
-    /// # Which multipart replies count as GraphQL
-    ///
-    /// The first row that matches the parameters of the reply's content type decides. If your server
-    /// matches none, add `subscriptionSpec=1.0` or `deferSpec=20220824` to its content type.
-    ///
-    /// | Parameter | Sent by | Beside `errors`, the last part has |
-    /// |---|---|---|
-    /// | `subscriptionSpec` | Apollo Router | `"payload": null` |
-    /// | `deferSpec` or `incrementalSpec` | Apollo Router and Apollo Server | `"hasNext": false` |
-    /// | `boundary=graphql` | async-graphql, for subscriptions | `"payload": null` |
-    /// | `boundary="-"` | GraphQL Yoga | `"hasNext": false` |
-    ///
-    /// # Limits
-    ///
-    /// **An event stream gives no reason**, since server-sent events have no form for errors. A browser's
-    /// `EventSource` reconnects and is then refused, but a client that does not reconnect takes the stream
-    /// for complete. That includes urql, when it gets GraphQL results as events, so use multipart replies
-    /// for those. If your stream has a natural end, mark that with a last event of your own, and have the
-    /// client treat an end without that event as a failure. Its next request then gets the reason.
-    ///
-    /// **Some streams are cut with no reason given**, because the layer cannot add one:
-    ///
-    /// | Case | When it is cut | The way round it |
-    /// |---|---|---|
-    /// | The body is compressed already, so its messages are hidden. | After a second for gRPC and Connect, and at once for the others. | Put `CompressionLayer` outside this layer. In a proxy, do not pass `Accept-Encoding` on. Compressing each gRPC message by itself does no harm. |
-    /// | A message is still unfinished five minutes after the login ended. | Then. | Build each message before you send any of it. |
-    /// | A multipart reply names no boundary. | At once. | Name it in the content type. |
-    /// | A multipart reply is not GraphQL. | Between two parts, or at a pause that looks like the end of one. | Have the client require the closing delimiter. |
-    ///
-    /// In each case the HTTP body ends normally. gRPC and Connect clients notice that the status is
-    /// missing, and Apollo Client 4 notices that the closing delimiter is. Other clients, such as urql,
-    /// take what they got for the whole reply.
-    ///
-    /// **A stream that your handler ends keeps its own ending.** If you stop one with
-    /// `take_until(claims.ended())`, it ends as if it had run out of messages, and the client sees a
-    /// success. So leave the streams in the first table to the layer, and end the others with an error.
-    pub fn end_streams_at_expiry(self) -> Self {
-        self.with(|gate| gate.ends_streams = true)
-    }
-
     /// Looks for the token in these places, and in no other. The default is
     /// [`TokenSource::authorization`] alone.
     ///
@@ -169,20 +125,43 @@ impl Web3AuthLayer {
                 distinct.push(source);
             }
         }
-        self.with(|gate| gate.places = distinct)
+        self.with(|gate| (gate.caching, gate.places) = (Caching::of(&distinct), distinct))
+    }
+
+    /// Lets the pages of `origin`, such as `https://app.example.com`, act with the user's cookie. Repeat
+    /// it to trust several origins.
+    ///
+    /// A browser sends cookies with the requests of other origins' pages too. So no cookie source is read
+    /// on a WebSocket handshake, or on any method but `GET`, `HEAD` and `OPTIONS`, if the browser says that
+    /// another origin sent the request. It then counts as having no cookie. Your own pages, clients that
+    /// are no browser, and tokens in a header need no trust. **Change nothing on a `GET`.**
+    ///
+    /// The layer goes by `Sec-Fetch-Site`. Chromium sends none on a handshake, and there the layer compares
+    /// `Origin` with `Host`. So a proxy must pass `Host` on unchanged, or you must trust your own origin.
+    /// That comparison does not know whether your server was reached over HTTPS, so serve with HSTS.
+    ///
+    /// # Errors
+    ///
+    /// Text that is not one origin: a scheme, a host and perhaps a port, all of which must match exactly.
+    /// That includes `*`, `null` and a URL with a path.
+    pub fn trust_origin(self, origin: &str) -> Result<Self, ConfigError> {
+        let origin = search::parse_origin(origin)?;
+        Ok(self.with(|gate| gate.trusted_origins.push(origin)))
     }
 
     /// Takes the token out of the request before the inner service sees it, as a proxy should.
     ///
-    /// Otherwise its header stays, marked sensitive. Under Axum, a query parameter leaves
-    /// `OriginalUri` too only with the `axum` feature.
+    /// Any copy of it in another header, such as `Referer`, or in the URL becomes the word `removed`.
+    /// Without this call, the token's header stays, marked sensitive. To pass the token on to a server
+    /// that you choose, use [`IdentityClaims::authorization`].
     pub fn remove_token(self) -> Self {
         self.with(|gate| gate.removes_token = true)
     }
 
     /// Refuses a verified request, as 403 `forbidden`, unless `allows` returns true.
     ///
-    /// It runs on every request that has claims, cached or not, and must not block. Repeat it to
+    /// It runs on every request that has claims, cached or not, and again at each
+    /// [recheck](crate::AuthorizeLayer::recheck_every). It must not block. Repeat it to
     /// add policies: all must allow. Check a deny list against all of the
     /// [`wallets`](IdentityClaims::wallets), and never against a token's text, which can be altered
     /// and still verify.
@@ -202,7 +181,7 @@ impl Web3AuthLayer {
     /// reply, since a gRPC client can read nothing else. The refusals of an
     /// [`AuthorizeLayer`](crate::AuthorizeLayer) further in pass through here too. The errors of
     /// handlers and extractors do not: to restyle those as well, look for an [`AuthError`] in the
-    /// response's extensions.
+    /// response's extensions. Your response gains `Cache-Control: no-store`, unless it has that header.
     ///
     /// ```
     /// # let layer = tower_web3auth::Web3AuthLayer::new("your-client-id")?;
@@ -225,7 +204,9 @@ impl Web3AuthLayer {
     /// Does what the layer does, for a token that comes in a socket's first message: verifies it,
     /// applies the policies to the handshake's `head`, and leaves the claims there.
     ///
-    /// It starts afresh, even if a rule has refused this head before.
+    /// With a new token, or after a rule has refused this head, it starts afresh: the values of the
+    /// earlier login's rules are taken out, and your own extensions stay. A socket whose handshake passed
+    /// the layer still ends with that login, so leave the route outside the layers if its token is renewed.
     ///
     /// `token` may have `Bearer ` in front. [`AuthorizeLayer::admit`](crate::AuthorizeLayer::admit)
     /// has an example.
@@ -262,6 +243,7 @@ impl fmt::Debug for Web3AuthLayer {
         f.debug_struct("Web3AuthLayer")
             .field("verifier", &self.0.verifier)
             .field("token_sources", &self.0.places)
+            .field("trusted_origins", &self.0.trusted_origins)
             .field("guests", &self.0.guests)
             .finish_non_exhaustive()
     }

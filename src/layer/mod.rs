@@ -1,30 +1,33 @@
 //! The Tower middleware. No other module knows about requests.
 //!
-//! [`gate`] decides about a request, with the token that [`search`] finds. [`access`] runs the
-//! application's rules. When a login ends, [`stream`] ends its response, and [`request_body`] its
-//! request.
+//! [`gate`] decides about a request, with the token that [`search`] finds. [`authorize`] runs the
+//! application's rules. [`login`] rechecks both while anything is open, and ends the request's body
+//! and socket. [`stream`] ends its response.
 
-mod access;
+mod authorize;
 mod body;
 mod caching;
+mod end_request_body;
 pub(crate) mod extensions;
+mod framing;
 mod future;
 mod gate;
-mod grpc;
+pub(crate) mod grpc;
 #[allow(clippy::module_inception)]
 mod layer;
+mod login;
 mod preflight;
 mod refusal;
-mod request_body;
 mod search;
 mod service;
 mod stream;
 
-pub use access::{Authorize, AuthorizeLayer};
+pub use authorize::{Authorize, AuthorizeLayer};
 pub use body::ResponseBody;
+pub use end_request_body::{EndRequestBody, EndRequestBodyLayer};
 pub use future::ResponseFuture;
 pub use layer::Web3AuthLayer;
+pub use login::RequestBody;
 pub use preflight::{AllowPreflight, AllowPreflightLayer};
-pub use request_body::{EndRequestBody, EndRequestBodyLayer, RequestBody};
 pub use search::{LoginCookie, TokenSource};
 pub use service::Web3Auth;

@@ -47,7 +47,7 @@ impl<S> Layer<S> for AllowPreflightLayer {
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for AllowPreflight<S>
 where
     S: Service<Request<ReqBody>, Response = Response<ResBody>> + Clone,
-    ReqBody: Body,
+    ReqBody: Body + 'static,
 {
     type Response = Response<ResponseBody<ResBody>>;
     type Error = S::Error;
@@ -63,7 +63,8 @@ where
         }
         let (mut head, body) = request.into_parts();
         self.0.gate.admit_preflight(&mut head);
-        ResponseFuture::preflight(self.0.inner.call(Request::from_parts(head, body)))
+        let future = self.0.inner.call(Request::from_parts(head, body));
+        ResponseFuture::preflight(future, self.0.gate.caching.clone())
     }
 }
 

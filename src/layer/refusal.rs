@@ -50,6 +50,11 @@ pub(super) fn respond(
             .unwrap_or_else(|| grpc_refusal(wire, content_type)),
         None => custom.unwrap_or_else(|| http_refusal(wire, error.retry_after()).map(Bytes::from)),
     };
+    let no_store = HeaderValue::from_static("no-store");
+    response
+        .headers_mut()
+        .entry(header::CACHE_CONTROL)
+        .or_insert(no_store);
     // A body that the hook wrote is the application's own, and stays.
     if is_connect(request) && response.body() == wire.json {
         let members = wire.json.trim_end_matches('}');
@@ -95,7 +100,6 @@ fn grpc_refusal(wire: &Wire, content_type: &'static str) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     grpc::insert_status(headers, wire);
     response
 }

@@ -33,6 +33,7 @@ impl<S> Web3Auth<S> {
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for Web3Auth<S>
 where
     S: Service<Request<ReqBody>, Response = Response<ResBody>> + Clone,
+    ReqBody: 'static,
 {
     type Response = Response<ResponseBody<ResBody>>;
     type Error = S::Error;
@@ -46,15 +47,15 @@ where
         let (mut head, body) = request.into_parts();
         match self.gate.decide(&mut head) {
             Decision::Made(Ok(duties)) => {
-                ResponseFuture::passed(self.inner.call(Request::from_parts(head, body)), duties)
+                ResponseFuture::passed(self.inner.call(duties.request(head, body)), duties)
             }
             Decision::Made(Err(response)) => {
                 // Otherwise an idle connection would keep the slot that its refused request reserved.
                 self.inner = self.inner.clone();
                 ResponseFuture::refused(response)
             }
-            Decision::Wait(verdict, is_from_cookie) => {
-                let admission = Arc::clone(&self.gate).decide_later(verdict, is_from_cookie, head);
+            Decision::Wait(verdict) => {
+                let admission = Arc::clone(&self.gate).decide_later(verdict, head);
                 ResponseFuture::waiting(Box::pin(admission), &mut self.inner, body)
             }
         }

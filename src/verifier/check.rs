@@ -50,11 +50,25 @@ pub(crate) enum UnderFlood {
 
 /// A token that has passed every check but that of its signature.
 struct Candidate {
+    signed: Signed,
+    facts: TokenFacts,
+}
+
+struct Signed {
     kid: Option<String>,
     /// How much of the token's text the signature covers.
-    signed_bytes: usize,
+    bytes: usize,
     signature: Signature,
-    facts: TokenFacts,
+}
+
+impl Signed {
+    fn of(token: Token<'_>) -> Result<Self, Cause> {
+        Ok(Self {
+            signature: *token.signature()?,
+            bytes: token.signed_bytes.len(),
+            kid: token.kid,
+        })
+    }
 }
 
 impl Verifier {
@@ -72,6 +86,31 @@ impl Verifier {
         }
     }
 
+    /// Whether a key that is trusted now has signed this token, which may have expired since it was verified.
+    pub(crate) async fn check_key_again(&self, claims: &IdentityClaims) -> Result<(), Cause> {
+        let (inner, text) = (&*self.0, claims.token());
+        let (source, now) = (
+            inner.keys_of(claims.facts()),
+            inner.requirements.clock.now(),
+        );
+        let is_trusted = |_: &_, key: &_| source.trusts(key, now);
+        let is_cached = || {
+            inner
+                .cache
+                .as_ref()
+                .is_some_and(|c| c.get(text, is_trusted).is_some())
+        };
+        if source.fetched().is_none() || is_cached() {
+            return Ok(());
+        }
+        let signed = Signed::of(Token::parse(text)?)?;
+        let keys = source.wait_for(signed.kid.as_deref()).await?;
+        inner
+            .find_signer(&signed, claims.facts(), text, &keys)
+            .await
+            .map(drop)
+    }
+
     #[inline(never)]
     fn check_new(
         &self,
@@ -82,10 +121,13 @@ impl Verifier {
         let inner = &*self.0;
         let candidate = inner.check_requirements(text, now)?;
         let source = inner.keys_of(&candidate.facts);
-        if let Some(keys) = source.at_hand(candidate.kid.as_deref(), now).transpose()?
+        if let Some(keys) = source
+            .at_hand(candidate.signed.kid.as_deref(), now)
+            .transpose()?
             && !crypto::CHECK_WAITS
             && !inner.needs_a_turn(under_flood)
-            && let Poll::Ready(key) = poll_once(inner.find_signer(&candidate, text, &keys))
+            && let Poll::Ready(key) =
+                poll_once(inner.find_signer(&candidate.signed, &candidate.facts, text, &keys))
         {
             return Ok(Check::Decided(Ok(inner.accept(candidate, text, key?, now))));
         }
@@ -116,7 +158,7 @@ impl Inner {
         under_flood: UnderFlood,
     ) -> Verdict {
         let source = self.keys_of(&candidate.facts);
-        let mut keys = source.wait_for(candidate.kid.as_deref()).await;
+        let mut keys = source.wait_for(candidate.signed.kid.as_deref()).await;
         let mut may_take_a_turn = true;
         let held = loop {
             let now = self.time_if_valid(&candidate)?;
@@ -130,10 +172,12 @@ impl Inner {
             self.turns.wait().await;
             keys = self.keys_after_a_wait(&candidate, &held);
         };
-        let key = self.find_signer(&candidate, text, &held).await?;
+        let key = self
+            .find_signer(&candidate.signed, &candidate.facts, text, &held)
+            .await?;
         let now = self.time_if_valid(&candidate)?;
         if !self.keys_after_a_wait(&candidate, &held)?.holds(key) {
-            let kid = Excerpt::new(candidate.kid.as_deref().unwrap_or_default());
+            let kid = Excerpt::new(candidate.signed.kid.as_deref().unwrap_or_default());
             return Err(Cause::UnknownKey { kid });
         }
         Ok(self.accept(candidate, text, key, now))
@@ -151,7 +195,7 @@ impl Inner {
             self.keys_of(&candidate.facts),
             self.requirements.clock.now(),
         );
-        let at_hand = source.at_hand(candidate.kid.as_deref(), now);
+        let at_hand = source.at_hand(candidate.signed.kid.as_deref(), now);
         at_hand.unwrap_or_else(|| {
             let kept = held.keys.iter().filter(|key| !source.has_withdrawn(key));
             let keys = kept.cloned().collect();
@@ -171,24 +215,22 @@ impl Inner {
         let facts = self.requirements.check(&token, token.claims()?, now);
         Ok(Candidate {
             facts: facts.inspect_err(|cause| self.warn_of_wrong_settings(cause))?,
-            signature: *token.signature()?,
-            signed_bytes: token.signed_bytes.len(),
-            kid: token.kid,
+            signed: Signed::of(token)?,
         })
     }
 
     async fn find_signer<'k>(
         &self,
-        candidate: &Candidate,
+        signed: &Signed,
+        facts: &TokenFacts,
         text: &[u8],
         keys: &'k KeySet,
     ) -> Result<&'k Arc<Key>, Cause> {
-        let (facts, kid) = (&candidate.facts, candidate.kid.as_deref());
+        let kid = signed.kid.as_deref();
         let is_fixed = matches!(self.keys_of(facts), KeySource::Fixed(_));
-        let signed = &text[..candidate.signed_bytes];
         telemetry::signature_checked();
         for key in keys.named(kid.filter(|_| !is_fixed)) {
-            let answer = key.verifies(signed, &candidate.signature).await;
+            let answer = key.verifies(&text[..signed.bytes], &signed.signature).await;
             let answer = answer.inspect_err(telemetry::cannot_check_signatures);
             if answer.map_err(|fault| Cause::SignatureUnchecked(fault.to_string()))? {
                 return Ok(key);

@@ -137,6 +137,10 @@ impl Verifier {
         }))
     }
 
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     fn fetched_keys(&self) -> impl Iterator<Item = &FreshKeys> {
         let issuers = self.0.requirements.issuers.iter();
         issuers.filter_map(|trusted| trusted.keys.fetched())

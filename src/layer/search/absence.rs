@@ -9,7 +9,7 @@ use crate::{
 };
 
 #[cold]
-pub(crate) fn explain_absence(places: &[Place], request: &Parts) -> Cause {
+pub(super) fn explain_absence(places: &[Place], request: &Parts) -> Cause {
     let holding = request
         .headers
         .iter()

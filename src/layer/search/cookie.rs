@@ -1,6 +1,8 @@
-//! The cookie that this crate sets, and when it must not be read.
+//! The cookie that this crate sets.
 
-use http::{HeaderValue, Method, header::UPGRADE, request::Parts};
+use std::time::Duration;
+
+use http::HeaderValue;
 
 use super::{
     place::{LOGIN_COOKIE, Place},
@@ -22,7 +24,6 @@ const MAX_COOKIE_BYTES: usize = 4096;
 ///
 /// ```
 /// use axum::{Router, http::header::SET_COOKIE, routing::post};
-/// use tower_http::csrf::CsrfLayer;
 /// use tower_web3auth::{IdentityClaims, LoginCookie, TokenSource, Web3AuthLayer};
 ///
 /// let cookie = LoginCookie::new();
@@ -33,26 +34,16 @@ const MAX_COOKIE_BYTES: usize = 4096;
 ///     .route("/login", post(log_in))
 ///     .route_layer(auth)
 ///     // Outside `auth`, so that an expired login can be cleared too.
-///     .route("/logout", post([(SET_COOKIE, cookie.clear())]))
-///     .layer(CsrfLayer::new());
+///     .route("/logout", post([(SET_COOKIE, cookie.clear())]));
 /// # Ok::<(), tower_web3auth::ConfigError>(())
 /// ```
 ///
-/// **A browser also sends the cookie with requests that a neighbouring origin's page makes**, such
-/// as a page on another subdomain or port. So add `tower-http`'s `CsrfLayer`, and change nothing on a
-/// `GET`, which that layer always passes. For a front end on another origin, the guide in the
-/// crate's `docs` folder gives the CORS and CSRF layers to use together.
+/// The cookie is read only when no other source has a token, so a stale cookie never blocks a new login.
 ///
-/// - The cookie is read only when no other source has a token, so a stale cookie never blocks a new
-///   login.
-/// - Whenever the layer looks for the cookie, the response gains `Vary: Cookie`, even a guest's. That
-///   keeps a browser from showing one user's cached page to the next.
-/// - If the cookie let the request in, the response also gains `Cache-Control: private`, unless the
-///   handler has said `public`, `private`, `s-maxage` or `no-store`.
-/// - The cookie is not read on a WebSocket handshake from another origin, even one that your CORS
-///   layer trusts. Chromium sends no `Sec-Fetch-Site` on a handshake, so the layer usually tells the
-///   origin by comparing `Origin` with `Host`. A proxy must therefore pass `Host` on unchanged. The
-///   comparison does not know whether your server was reached over HTTPS, so serve with HSTS.
+/// A browser also sends it with the requests of a neighbouring origin's page, such as one on another
+/// subdomain or port. The layer ignores it on those, apart from a `GET`, `HEAD` or `OPTIONS`. So change
+/// nothing on a `GET`, and name a front end on another origin with
+/// [`trust_origin`](crate::Web3AuthLayer::trust_origin).
 ///
 /// The cookie is called `__Host-web3auth`. Browsers keep it only over HTTPS, though Chromium keeps
 /// it on loopback too. They do not send it when the page that asks, or the page around its frame, is
@@ -85,7 +76,10 @@ impl LoginCookie {
         if LOGIN_COOKIE.len() + bytes > MAX_COOKIE_BYTES {
             return Err(Cause::TooLargeForCookie { bytes }.into());
         }
-        Ok(set_cookie(claims.token(), claims.time_left().as_secs()))
+        Ok(set_cookie(
+            claims.token(),
+            claims.time_left(Duration::ZERO).as_secs(),
+        ))
     }
 
     /// The `Set-Cookie` value that deletes the cookie. The token stays valid: to end the login,
@@ -103,44 +97,4 @@ fn set_cookie(token: &[u8], max_age: u64) -> HeaderValue {
     let mut value = HeaderValue::try_from(text).expect("a verified token is base64url and dots");
     value.set_sensitive(true);
     value
-}
-
-/// CORS does not cover WebSockets, so any page could otherwise open one as the user.
-pub(super) fn is_foreign_handshake(request: &Parts) -> bool {
-    let read = |name| request.headers.get(name).map(HeaderValue::as_bytes);
-    if !is_handshake(request) {
-        return false;
-    }
-    if let Some(site) = read("sec-fetch-site") {
-        return !matches!(site, b"same-origin" | b"none");
-    }
-    // A browser always sends it.
-    let Some(origin) = read("origin") else {
-        return false;
-    };
-    let ours = request.uri.authority().map(|host| host.as_str().as_bytes());
-    let ours = ours.or(read("host"));
-    !ours.is_some_and(|host| is_origin_of(host, origin))
-}
-
-/// Clients and gateways also offer `h2c` or TLS in `Upgrade`, on ordinary requests. Servers differ in
-/// how they read that list, so the word counts wherever it stands.
-fn is_handshake(request: &Parts) -> bool {
-    const WORD: &[u8] = b"websocket";
-    let names_it = |line: &HeaderValue| {
-        let mut parts = line.as_bytes().windows(WORD.len());
-        parts.any(|part| part.eq_ignore_ascii_case(WORD))
-    };
-    // Over HTTP/2, a handshake is a `CONNECT`.
-    request.method == Method::CONNECT || request.headers.get_all(UPGRADE).iter().any(names_it)
-}
-
-/// A browser leaves the scheme's default port out of `Origin`, but a proxy may put it in `Host`.
-fn is_origin_of<'a>(host: &'a [u8], origin: &'a [u8]) -> bool {
-    let schemes = [("https://", ":443"), ("http://", ":80")];
-    schemes.into_iter().any(|(scheme, port)| {
-        let without_port = |text: &'a [u8]| text.strip_suffix(port.as_bytes()).unwrap_or(text);
-        let theirs = origin.strip_prefix(scheme.as_bytes()).map(without_port);
-        theirs.is_some_and(|theirs| theirs.eq_ignore_ascii_case(without_port(host)))
-    })
 }

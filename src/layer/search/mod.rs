@@ -2,26 +2,30 @@
 
 mod absence;
 mod cookie;
+mod origin;
 mod place;
 mod removal;
 mod source;
 
 use std::borrow::Cow;
 
-pub(super) use absence::explain_absence;
 pub use cookie::LoginCookie;
 use http::{header, request::Parts};
+pub(super) use origin::{foreign_origin, parse_origin};
 use percent_encoding::percent_decode;
 use place::{Finder, parameter_value};
 pub(super) use place::{Place, bearer_token};
+use removal::TakenFromQuery;
+pub(super) use removal::{remove_token, take_out_of_urls};
 pub use source::TokenSource;
 
-use crate::error::{Cause, wire};
+use crate::error::{Cause, Excerpt};
 
 /// The request's one token, which may be in several places, apart from the login cookie. Marks
 /// every header that may hold it as sensitive.
 pub(super) fn find_token<'a>(
     places: &[Place],
+    reads_cookies: bool,
     request: &'a mut Parts,
 ) -> Result<Option<Cow<'a, [u8]>>, Cause> {
     let mut found = Found::default();
@@ -32,7 +36,16 @@ pub(super) fn find_token<'a>(
     }
     for place in places {
         if let Place::Query(name) = place {
-            let pairs = request.uri.query().unwrap_or_default().split('&');
+            let taken = request
+                .extensions
+                .get()
+                .map(|TakenFromQuery(pairs)| &**pairs);
+            let pairs = request
+                .uri
+                .query()
+                .into_iter()
+                .chain(taken)
+                .flat_map(|q| q.split('&'));
             let values = pairs.filter_map(|pair| parameter_value(pair, name));
             values.for_each(|value| found.add(percent_decode(value.as_bytes())));
         }
@@ -45,7 +58,11 @@ pub(super) fn find_token<'a>(
         if here.peek().is_some() {
             value.set_sensitive(true);
         }
-        for place in here.filter(|place| !matches!(place, Place::LoginCookie)) {
+        let is_read = |place: &&Place| match place {
+            Place::Cookie(_) => reads_cookies,
+            place => !matches!(place, Place::LoginCookie),
+        };
+        for place in here.filter(is_read) {
             place.for_each_item(value, |item| {
                 found.add(place.token_in(item).unwrap_or_default())
             });
@@ -54,23 +71,26 @@ pub(super) fn find_token<'a>(
     found.into_token()
 }
 
-/// The token in the login cookie, for a request in which [`find_token`] found none.
-pub(super) fn find_login_cookie<'a>(
+/// For a request in which [`find_token`] found none: the token in the login cookie, or why there is
+/// none. `foreign` is the origin that sent the request, if its cookies must not be read.
+pub(super) fn find_last_resort<'a>(
     places: &[Place],
+    foreign: Option<Excerpt>,
     request: &'a Parts,
-) -> Result<Option<Cow<'a, [u8]>>, Cause> {
-    let (place, mut found) = (Place::LoginCookie, Found::default());
-    if places.contains(&place) {
+) -> Result<Cow<'a, [u8]>, Cause> {
+    let mut found = Found::default();
+    for place in places.iter().filter(|place| place.is_cookie()) {
         for value in request.headers.get_all(header::COOKIE) {
             place.for_each_item(value, |item| {
                 found.add(place.token_in(item).unwrap_or_default())
             });
         }
     }
-    if found.first.is_some() && cookie::is_foreign_handshake(request) {
-        return Err(Cause::Mistake(&wire::COOKIE_ON_FOREIGN_HANDSHAKE));
+    if let Some(origin) = foreign.filter(|_| found.first.is_some()) {
+        return Err(Cause::ForeignOrigin { origin });
     }
-    found.into_token()
+    let token = found.into_token()?;
+    token.ok_or_else(|| absence::explain_absence(places, request))
 }
 
 /// The one token in `text`, or `None` if it has several.

@@ -24,7 +24,7 @@ static COOKIE: HeaderName = header::COOKIE;
 static SEC_WEBSOCKET_PROTOCOL: HeaderName = header::SEC_WEBSOCKET_PROTOCOL;
 
 impl Place {
-    pub(super) fn header(&self) -> Option<&HeaderName> {
+    pub(crate) fn header(&self) -> Option<&HeaderName> {
         match self {
             Self::Authorization => Some(&AUTHORIZATION),
             Self::Header(name) => Some(name),
@@ -32,6 +32,10 @@ impl Place {
             Self::WebSocketProtocol(_) => Some(&SEC_WEBSOCKET_PROTOCOL),
             Self::Query(_) | Self::Custom(_) => None,
         }
+    }
+
+    pub(super) fn is_cookie(&self) -> bool {
+        matches!(self, Self::Cookie(_) | Self::LoginCookie)
     }
 
     /// What joins the items of a header that is a list.

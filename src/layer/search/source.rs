@@ -26,8 +26,8 @@ impl TokenSource {
 
     /// Another header, holding the token with or without `Bearer `.
     ///
-    /// **Risk:** proxies, caches and logs do not know that it is secret. They may record it, forward
-    /// it on a redirect, or serve one user's response to another.
+    /// **Risk:** clients, proxies and logs do not know that it is secret. They may record it, or forward
+    /// it on a redirect.
     pub fn header(name: HeaderName) -> Self {
         match name {
             header::AUTHORIZATION => Self::authorization(),
@@ -38,19 +38,22 @@ impl TokenSource {
     /// The cookie with this name, which other code sets. To have this crate make the cookie, use
     /// [`LoginCookie`](crate::LoginCookie).
     ///
-    /// **Risk:** browsers attach cookies to requests that other sites start, WebSockets included.
-    /// Set `SameSite`, `Secure` and `HttpOnly`, use a `__Host-` name, and check `Origin`. A shared
-    /// cache may store the reply and serve it to others, so answer with `Cache-Control: private`.
+    /// It is not read when [another origin](crate::Web3AuthLayer::trust_origin) opens a socket or may
+    /// change something.
+    ///
+    /// **Risk:** the code that sets it must make it `Secure` and `HttpOnly`, and give it a `__Host-` name.
+    /// Otherwise a script can read it, or a neighbouring site can plant its own.
     pub fn cookie(name: impl AsRef<str>) -> Self {
         Self(Place::Cookie(name.as_ref().into()))
     }
 
     /// The query parameter with this name.
     ///
-    /// **Risk:** URLs end up in access logs, browser history and `Referer`, and cannot be marked
-    /// sensitive. Use this only where no other source will do. Turn on
-    /// [`remove_token`](crate::Web3AuthLayer::remove_token) with it, and answer with
-    /// `Cache-Control: private`.
+    /// The layer takes it out of the request's URI and `Referer`. With the `axum` feature, it leaves
+    /// `OriginalUri` too.
+    ///
+    /// **Risk:** URLs end up in the browser's history, and in the logs of whatever is outside the layer.
+    /// Use this only where no other source will do.
     pub fn query(name: impl AsRef<str>) -> Self {
         Self(Place::Query(name.as_ref().into()))
     }
@@ -61,16 +64,17 @@ impl TokenSource {
     /// The page must offer a real subprotocol too, such as `chat` here, and the server must select
     /// that one. Otherwise the browser closes the connection.
     ///
-    /// **Risk:** proxies may log the header, and the socket outlives the token unless you close it
-    /// when the login has [`ended`](crate::IdentityClaims::ended).
+    /// **Risk:** proxies may log the header.
     pub fn websocket_protocol(prefix: impl AsRef<str>) -> Self {
         Self(Place::WebSocketProtocol(prefix.as_ref().into()))
     }
 
     /// The token that `find` returns for a request's head. `None` means that it found no token.
     ///
-    /// **Risk:** the layer cannot know where the token was, so it neither marks it as sensitive nor
-    /// removes it. `find` may change the request, so it can do those things itself.
+    /// The layer cannot know which header decided, so a private reply gets `Vary: *`.
+    ///
+    /// **Risk:** nor can it mark that header as sensitive, or ignore a cookie that another origin has sent.
+    /// `find` may change the request, so it can do the first itself. For a cookie, use [`cookie`](Self::cookie).
     pub fn custom(find: impl Fn(&mut Parts) -> Option<String> + Send + Sync + 'static) -> Self {
         Self(Place::Custom(Finder(Arc::new(find))))
     }

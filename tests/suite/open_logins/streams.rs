@@ -131,7 +131,6 @@ async fn a_stream_has_one_series_and_each_rule_sees_its_own_head() {
         );
         request
     });
-    let auth = auth.end_streams_at_expiry();
     let nested = feeds()
         .layer(innermost)
         .layer(Extension(7_u8))

@@ -30,11 +30,7 @@ async fn a_body_is_over_at_its_trailers_though_its_server_would_go_on() {
 async fn behind_grpc_web_and_compression_nothing_follows_a_tonic_streams_error() {
     let (auth, signer) = offline_layer();
     let compression = CompressionLayer::new().compress_when(SizeAbove::new(0));
-    let layers = (
-        compression,
-        GrpcWebLayer::new(),
-        auth.end_streams_at_expiry(),
-    );
+    let layers = (compression, GrpcWebLayer::new(), auth);
     let request = grpc::raw(bearer(&signer.valid()), "application/grpc-web")
         .uri("/wallet.Wallets/Watch")
         .header("accept-encoding", "gzip")

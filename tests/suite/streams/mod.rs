@@ -69,14 +69,14 @@ async fn respond<B: Body<Error = Infallible> + Unpin>(
     head: Builder,
     body: B,
     handler_time: Duration,
-) -> impl Body<Data = Bytes, Error = Infallible> + Unpin {
+) -> impl Body<Data = Bytes, Error = tower::BoxError> + Unpin {
     let signer = Signer::new("k");
     let response = std::sync::Arc::new(std::sync::Mutex::new(head.body(body).ok()));
     let handler = tower::service_fn(move |_: Request<()>| {
         let response = response.lock().unwrap().take().unwrap();
         sleep(handler_time).map(|()| Ok::<_, Infallible>(response))
     });
-    let layer = Web3AuthLayer::from(verifier(&signer)).end_streams_at_expiry();
+    let layer = Web3AuthLayer::from(verifier(&signer));
     let request = bearer(&signer.valid()).body(()).unwrap();
     layer
         .layer(handler)
@@ -112,7 +112,7 @@ async fn claims_end_at_exp_or_at_the_maximum_age_by_the_verifiers_clock() {
         let (verifier, start) = (verifier(&signer), Instant::now());
         let claims = at_once(&verifier, &signer.token(json!({ "exp": exp }))).unwrap();
         assert_eq!(claims.valid_until(), unix(NOW + seconds));
-        tokio::spawn(claims.expired()).await.unwrap();
+        tokio::spawn(claims.ended()).await.unwrap();
         assert_eq!(start.elapsed(), Duration::from_secs(seconds));
     }
     let clock = SetClock::default();
@@ -120,7 +120,7 @@ async fn claims_end_at_exp_or_at_the_maximum_age_by_the_verifiers_clock() {
         .clock(clock.reader())
         .max_token_age(Duration::MAX);
     let claims = at_once(&verifier.build().unwrap(), &signer.valid()).unwrap();
-    let waiting = tokio::spawn(claims.expired());
+    let waiting = tokio::spawn(claims.ended());
     sleep(2 * HOUR).await;
     assert!(!waiting.is_finished(), "the verifier's clock has not moved");
     clock.step(3600);
@@ -315,7 +315,7 @@ async fn no_other_response_is_cut() {
 }
 
 #[tokio::test]
-async fn over_sockets_a_tonic_stream_ends_with_status_16_only_if_that_was_asked_for() {
+async fn over_sockets_a_tonic_stream_ends_with_status_16() {
     let (signer, clock) = (Signer::new("k"), SetClock::default());
     // Cold keys, so that the first call takes the waiting arm.
     let verifier = StubClient::serving(&[&signer])
@@ -323,10 +323,7 @@ async fn over_sockets_a_tonic_stream_ends_with_status_16_only_if_that_was_asked_
         .clock(clock.reader());
     let layer = Web3AuthLayer::from(verifier.build().unwrap());
     let token = signer.token(json!({ "wallets": [{ "address": EVM }] }));
-    for (layer, ends) in [
-        (layer.clone().end_streams_at_expiry(), true),
-        (layer, false),
-    ] {
+    for layer in [layer.clone(), layer] {
         let server = transport::Server::builder().layer(GrpcWebLayer::new());
         let server = start!(server.layer(layer).add_service(wallets_server()));
         let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
@@ -349,14 +346,7 @@ async fn over_sockets_a_tonic_stream_ends_with_status_16_only_if_that_was_asked_
             .await
             .map(drop)
             .map_err(|status| status.code());
-        assert_eq!(
-            next,
-            if ends {
-                Err(tonic::Code::Unauthenticated)
-            } else {
-                Ok(())
-            }
-        );
+        assert_eq!(next, Err(tonic::Code::Unauthenticated));
         clock.step(-3600);
     }
 }
@@ -375,7 +365,7 @@ async fn over_a_socket_an_idle_event_stream_ends_cleanly() {
         Sse::new(stream::iter([Ok::<_, Infallible>(Event::default().data("first"))]).chain(idle))
     };
     let routes = axum::Router::new().route("/", axum::routing::get(feed));
-    let app = serve(routes.layer(layer.end_streams_at_expiry())).await;
+    let app = serve(routes.layer(layer)).await;
     assert_eq!(
         app.send(bearer(&signer.valid())).await.body,
         "data: first\n\n"

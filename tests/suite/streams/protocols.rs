@@ -20,7 +20,7 @@ async fn a_trailers_only_reply_stays_one_frame_when_its_length_is_hidden() {
         let response = tonic::Status::not_found("").into_http::<tonic::body::Body>();
         Ok::<_, Infallible>(response.map(|body| body.map_frame(|frame| frame)))
     });
-    let app = serve(layer.end_streams_at_expiry().layer(not_found)).await;
+    let app = serve(layer.layer(not_found)).await;
     let reply = app.send(grpc::raw_grpc(bearer(&signer.valid()))).await;
     assert_eq!(
         (reply.header("grpc-status"), reply.ended_with_headers),

@@ -126,7 +126,7 @@ fn a_good_login_gets_the_same_frames_with_and_without_the_option() {
         ("grpc-status", "5"),
     ]);
     let (plain, signer) = offline_layer();
-    let (token, ending) = (signer.valid(), plain.clone().end_streams_at_expiry());
+    let (token, ending) = (signer.valid(), plain.clone());
     let anyone = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(()));
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();

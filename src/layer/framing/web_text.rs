@@ -5,8 +5,8 @@ use bytes::Bytes;
 use http_body::Frame;
 
 use super::{
+    Framing, Position,
     envelopes::{Envelopes, Protocol},
-    framing::{Framing, Position},
 };
 use crate::error::Wire;
 

@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use http_body::Frame;
 
-use super::framing::{Framing, Position};
+use super::{Framing, Position};
 use crate::error::Wire;
 
 const LINE_BREAK: &[u8] = b"\r\n";

@@ -1,11 +1,21 @@
-//! What ending a stream needs to know about its protocol.
+//! Where the messages of a stream end, in each protocol, and how that protocol reports an error.
+
+mod envelopes;
+mod events;
+mod multipart;
+mod protocols;
+mod web_text;
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Frame;
+pub(super) use protocols::{Opaque, of_request, of_response};
 
 use crate::error::Wire;
+
+/// How long a stream that may be complete must be silent before it is ended.
+pub(super) const SILENCE: Duration = Duration::from_secs(1);
 
 /// Follows the bytes of a body, to tell where its messages end.
 pub(super) trait Framing: Send + Sync {
@@ -22,9 +32,9 @@ pub(super) trait Framing: Send + Sync {
         None
     }
 
-    /// How long a message may go on after the login has ended.
-    fn time_to_finish(&self) -> Duration {
-        Duration::from_secs(5 * 60)
+    /// How long a message may go on after the login has ended, if not for the usual time.
+    fn time_to_finish(&self) -> Option<Duration> {
+        None
     }
 }
 

@@ -5,7 +5,7 @@
 //! reconnects, it still asks for the event that it missed. `fetch-event-source` keeps an `id` as soon
 //! as it has read the line, and misses that event unless the server sends the `id` after the `data`.
 
-use super::framing::{Framing, Position};
+use super::{Framing, Position};
 
 /// Only the stream's first line may have the byte-order mark.
 const DATA_FIELD: &[u8] = "\u{feff}data:".as_bytes();

@@ -1,10 +1,6 @@
 //! Access rules: what a verified caller may do.
 
-mod checkpoint;
 mod layer;
-mod pace;
-mod passes;
-mod recheck;
 mod rule;
 mod service;
 

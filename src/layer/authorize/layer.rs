@@ -1,20 +1,17 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, marker::PhantomData, sync::Arc, time::Duration};
 
-use http::request::Parts;
+use http::{Extensions, request::Parts};
 
-use super::{
-    checkpoint::Checkpoint,
-    rule::{self, Rule, SharedRule},
-};
+use super::rule::{Rule, Typed};
 use crate::{
     claims::IdentityClaims,
     clock::TEN_YEARS,
     error::AuthError,
     layer::{
         extensions::{make_refused, required_claims_in},
-        future::{Admission, ResponseDuties},
+        future::{Admission, Duties},
+        login::{self, Check, Handshake, Hold, Login, Repeat, USUAL_PERIOD},
         refusal::{self, RefusalHook},
-        request_body::follow_new_claims,
     },
     telemetry,
 };
@@ -26,7 +23,9 @@ const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 ///
 /// A [`Web3AuthLayer`](crate::Web3AuthLayer) verifies the token, and any number of these layers go
 /// inside it. The rule runs on every request, and may ask a database. It refuses with
-/// [`AuthError::forbidden`], [`AuthError::revoked`] or [`AuthError::unavailable`].
+/// [`AuthError::forbidden`], [`AuthError::revoked`] or [`AuthError::unavailable`]. While a stream, an
+/// upload or a socket is open, the rule is [run again](Self::recheck_every) every 30 seconds, and a
+/// refusal ends them.
 ///
 /// Put the two layers on together, as a tuple. A route that misses them then has no claims, and a
 /// handler that needs claims refuses with `missing_layer`.
@@ -73,12 +72,13 @@ const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 /// check, so give your query one.
 ///
 /// On a server, the rule is dropped if the caller leaves. A Cloudflare Worker stops it without dropping
-/// it, unless `waitUntil` keeps the request alive, as the Worker example's `entry.rs` does.
+/// it, unless `waitUntil` keeps the request alive, as `tower-web3auth-worker` has it do.
 #[derive(Clone)]
 #[must_use]
 pub struct AuthorizeLayer {
-    rule: SharedRule,
+    rule: Arc<dyn Check>,
     admits_guests: bool,
+    /// `None` for a rule that runs once.
     period: Option<Duration>,
 }
 
@@ -97,9 +97,9 @@ impl AuthorizeLayer {
         T: Clone + Send + Sync + 'static,
     {
         Self {
-            rule: rule::share(rule),
+            rule: Arc::new(Typed(rule, PhantomData)),
             admits_guests: false,
-            period: None,
+            period: Some(USUAL_PERIOD),
         }
     }
 
@@ -120,34 +120,31 @@ impl AuthorizeLayer {
         self
     }
 
-    /// Runs the rule again about once a `period` while a stream or socket is open, and ends the login
-    /// for that request if the rule refuses. Each such run is a recheck.
+    /// Sets how often the rule is run again while a stream, an upload or a socket is open, or while
+    /// something waits for [`IdentityClaims::ended`]. The default is 30 seconds.
     ///
-    /// The layer ends the response streams that
-    /// [`end_streams_at_expiry`](crate::Web3AuthLayer::end_streams_at_expiry) lists, at a refusal or
-    /// at expiry. **It does not end what the client sends.** For uploads and gRPC request streams, add
-    /// [`EndRequestBodyLayer`](crate::EndRequestBodyLayer). To end anything else, wait for
-    /// [`IdentityClaims::ended`]. Rechecks run only while such a stream or body is open or something
-    /// waits, so an ordinary request is checked once.
+    /// Each such run is a recheck. If it refuses, the login ends for that request, and so does
+    /// [whatever is open](crate::Web3AuthLayer#when-the-login-ends).
     ///
-    /// - A recheck repeats this rule and every rule inside it that let the request in, in order. Each
-    ///   gets the claims and the head that it had, with the new values of the rules before it. A rule
-    ///   that is layered twice runs twice.
+    /// - A recheck asks whether the token's key is still trusted, and then repeats every policy and
+    ///   rule that let the request in, in order. Each gets the claims and the head that it had, with the
+    ///   new values of the rules before it. A rule that is layered twice runs twice.
+    /// - A request is rechecked at the shortest period among its rules. A period under a millisecond
+    ///   counts as one millisecond.
     /// - A refusal ends the login at once, so a ban is noticed within one period and one check. On a
     ///   server a panic ends it too. On a Worker a panic stops every check in the instance.
-    /// - A check that is unavailable, or takes longer than a period, has failed and is tried again.
-    ///   See [Outages](#outages).
     /// - The first recheck comes at a random time between a tenth of a period and a whole one, so that
     ///   streams which opened together are not rechecked together. If a pause of the process bunches
-    ///   the checks, they are spread out again one period later.
-    /// - A request has one series of rechecks, at the shortest period among its rules. It runs apart
-    ///   from the response, in a Tokio task on a server, so a client that stops reading does not stall
-    ///   it. A period under a millisecond counts as one millisecond.
-    /// - A recheck runs in the `tracing` span in which its request was first checked, so its log lines
-    ///   show which request they are about.
+    ///   the rechecks, they are spread out again one period later.
+    /// - A body that is over within a tenth of a period causes no recheck, and nor does a reply of known
+    ///   length. So an ordinary request is checked once, and starts no task.
+    /// - A body that nobody reads is not rechecked. When it is read again, it passes nothing until the
+    ///   recheck that it has missed is over.
+    /// - A recheck runs in the `tracing` span in which its request was first checked.
     ///
     /// # Outages
     ///
+    /// A check that is unavailable, or takes longer than a period, has failed and is tried again.
     /// An outage of under two periods ends no login, however the checks are spaced. A rule that keeps
     /// failing ends the login as `authorization_unavailable` within three periods and one check. The
     /// layer sees an outage only through its checks, which sets these limits:
@@ -157,7 +154,7 @@ impl AuthorizeLayer {
     /// - A check that hangs takes a whole period. A rule that keeps hanging therefore ends the login
     ///   three periods after the first such check began, which can be four after the outage did. For a
     ///   sooner end, give your query a time limit.
-    /// - No check runs while the process is paused or nothing waits. The three periods may then count
+    /// - No check runs while the process is paused or nothing is read. The three periods may then count
     ///   from when checks resume, and a slow rule may run once more. A gap between two failed checks
     ///   counts as one period at most.
     /// - A check that a freeze of the process cuts off counts as failed, so an outage of one period
@@ -172,28 +169,26 @@ impl AuthorizeLayer {
     ///   can fill it, so that other users' checks time out and their streams end. So cap each user's
     ///   open streams.
     /// - If the rule's database stays down, every open stream ends.
-    /// - A quota that is written as a rule is charged again at every recheck, so an idle stream uses it
-    ///   up. Count requests in ordinary middleware instead.
-    ///
-    /// The manual's page of recipes has such middleware, with a request rate and a cap on streams.
+    /// - A copy of the request's extensions is kept until the reply ends. A pooled connection in them
+    ///   stays in use for that long, so put the pool there instead.
     ///
     /// # Limits
     ///
-    /// - Rules further out, policies and other middleware do not run again, so a value that middleware
-    ///   worked out from a rule's value stays as it was. Call this on the outermost rule, and work out
-    ///   such values in a rule.
-    /// - A response's rechecks begin with its head, which is the status and headers that the handler
-    ///   returns. A handler that waits for long before that, as in long polling, is not rechecked
-    ///   meanwhile. Return the response first and wait inside its body, or wait for `ended` too.
-    /// - On a socket, it matters which claims you wait on, as [`IdentityClaims::ended`] explains.
-    /// - A copy of the request's extensions is kept until the reply ends, even for a unary gRPC call.
-    ///   A pooled connection in them stays in use for that long, so put the pool there instead, and take
-    ///   a connection inside the handler.
-    /// - The claims own that copy, and the rules. If you store the claims in a shared slot among the
-    ///   extensions, such as an `Arc<Mutex<_>>`, or capture them in a rule, every request stays in memory
-    ///   for good. Store the account instead, and build each rule once, when the app starts.
+    /// - Other middleware does not run again, so a value that it worked out from a rule's value stays as
+    ///   it was. Work out such values in a rule.
+    /// - No handler is cancelled, and one that has read its request and not yet replied has nothing open.
+    ///   For long polling, return the response first and wait inside its body, or wait for `ended` too.
     pub fn recheck_every(mut self, period: Duration) -> Self {
         self.period = Some(period.clamp(SHORTEST_PERIOD, TEN_YEARS));
+        self
+    }
+
+    /// Never runs the rule again for the same request. Use it for a rule that must not be repeated, such
+    /// as one that charges a quota, or one about a single message of a socket.
+    ///
+    /// When later rules are rechecked, they see the value that this one returned.
+    pub fn once(mut self) -> Self {
+        self.period = None;
         self
     }
 
@@ -216,30 +211,30 @@ impl AuthorizeLayer {
     /// }
     /// ```
     ///
-    /// # Limits
+    /// The rule joins the login, and is rechecked from then on unless it says [`once`](Self::once).
     ///
-    /// - Under [`recheck_every`](Self::recheck_every), this joins the rule to the login for good. A
-    ///   rule about one message, such as "may post in this room", is rechecked from then on, and can
-    ///   later close the whole socket. Check one message with an ordinary function instead.
     /// - A recheck does not update the values in your `head`. So call this again before each message
-    ///   that changes something, which adds no further recheck.
-    /// - If one head passes the same rule twice in this way, the rule is rechecked only as it saw that
-    ///   head the first time. To ask a rule two questions, give each its own copy of a head that has
-    ///   not passed that rule yet.
-    /// - What a copy of the head has passed is reliably rechecked only while you keep the claims that
-    ///   this returned for it. So keep them, and wait for [`ended`](IdentityClaims::ended) on each.
-    /// - A head keeps the values of the rules that it has passed, even when a new token is admitted. So
-    ///   give each new token a fresh copy of the handshake's head.
+    ///   that changes something. A head that has passed the rule already adds no further recheck.
+    /// - To ask one rule several questions, such as one for each subscription, give each its own copy of
+    ///   a head that has not passed the rule. Each is rechecked for as long as you keep that copy, or the
+    ///   claims that this returned for it. Of those that you have dropped, only the last is rechecked.
+    /// - No reply marks the end of a login that [`Web3AuthLayer::admit`](crate::Web3AuthLayer::admit)
+    ///   began, so its claims keep a copy of the head's extensions. Do not store the claims among those
+    ///   yourself, or the two keep each other in memory. A rule's value may hold them.
     ///
     /// # Errors
     ///
     /// The layer's refusal, even if it is [`optional`](Self::optional). A caller whom the rule
     /// refuses is left without claims.
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
-        let claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
-        // A socket may run a rule for each of its messages, which must not add a pass each time.
-        let earlier = Checkpoint::of(&claims).filter(|last| last.has_passed(&self.rule, &claims));
-        if let Err(error) = self.check(claims, head, earlier).await {
+        let mut claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
+        Hold::for_good(&mut claims, None);
+        // A socket may run a rule for each of its messages, which must not add a check each time.
+        let checked = match login::has_passed(&claims, &self.rule, self.period.is_some()) {
+            true => self.rule.run(claims, head, None).await,
+            false => self.check(claims, head).await,
+        };
+        if let Err(error) = checked {
             telemetry::refused(&error);
             if !error.is_servers_fault() {
                 make_refused(&mut head.extensions, error.clone());
@@ -250,22 +245,29 @@ impl AuthorizeLayer {
     }
 
     pub(super) async fn decide(self, mut head: Parts) -> Admission {
-        let mut duties = ResponseDuties::default();
+        let mut duties = Duties::default();
         let refused = match required_claims_in(&head.extensions) {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
-            Ok(claims) => match self.check(claims, &mut head, None).await {
-                Ok(rechecked) => {
-                    duties.end_stream_with =
-                        rechecked.inspect(|_| follow_new_claims(&head.extensions));
-                    None
+            Ok(mut claims) => {
+                // The application's own middleware may have put them there, straight from a verifier.
+                let is_new = Login::of(&claims).is_none();
+                let hold = Hold::on(&mut claims, None);
+                match self.check(claims, &mut head).await {
+                    Ok(()) => {
+                        if is_new {
+                            duties.handshake = Handshake::intercept(&mut head, &hold);
+                        }
+                        duties.hold = Some(hold);
+                        None
+                    }
+                    Err(error) if self.takes_for_a_guest(&error) => {
+                        telemetry::anonymous(&error);
+                        make_refused(&mut head.extensions, error);
+                        None
+                    }
+                    Err(error) => Some(error),
                 }
-                Err(error) if self.takes_for_a_guest(&error) => {
-                    telemetry::anonymous(&error);
-                    make_refused(&mut head.extensions, error);
-                    None
-                }
-                Err(error) => Some(error),
-            },
+            }
         };
         match refused {
             None => Ok((head, duties)),
@@ -277,23 +279,23 @@ impl AuthorizeLayer {
         }
     }
 
-    /// Runs the rule. If it is to be rechecked, returns the claims that know of that. An `earlier`
-    /// checkpoint is used in place of a new one.
-    async fn check(
-        &self,
-        claims: IdentityClaims,
-        head: &mut Parts,
-        earlier: Option<Arc<Checkpoint>>,
-    ) -> Result<Option<IdentityClaims>, AuthError> {
-        let new = || Checkpoint::new(&self.rule, self.period, &claims, head);
-        let Some(checkpoint) = earlier.or_else(new) else {
-            return (self.rule)(claims, head, None).await.map(|()| None);
+    /// Runs the rule, and adds it to the login's checks if it lets the request in.
+    async fn check(&self, mut claims: IdentityClaims, head: &mut Parts) -> Result<(), AuthError> {
+        let mut repeat = match self.period {
+            Some(_) => Repeat::on(head, &claims),
+            None => Repeat::Value(Extensions::new()),
         };
-        let claims = claims.with_rechecks(checkpoint.clone());
-        (self.rule)(claims.clone(), head, None).await?;
-        checkpoint.join_series(self.period);
-        head.extensions.insert(claims.clone());
-        Ok(Some(claims))
+        let values = match &mut repeat {
+            Repeat::Run(_) => None,
+            Repeat::Value(values) => Some(values),
+        };
+        self.rule.run(claims.clone(), head, values).await?;
+        login::note_pass(&mut claims, Arc::clone(&self.rule), repeat, self.period);
+        match head.extensions.get_mut() {
+            Some(in_head) => *in_head = claims,
+            None => drop(head.extensions.insert(claims)),
+        }
+        Ok(())
     }
 
     fn takes_for_a_guest(&self, error: &AuthError) -> bool {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::Frame;
 
-use super::framing::{Framing, Position};
+use super::{Framing, Position};
 use crate::{error::Wire, layer::grpc};
 
 const PREFIX_BYTES: u8 = 5;

@@ -1,34 +1,20 @@
-//! Ends a response stream when its login ends.
+//! Ends a response of unknown length when its login ends.
 //!
 //! While the login is good, each frame is only read on its way, to follow where messages end.
 
-mod envelopes;
-mod events;
-mod framing;
-mod multipart;
-mod protocols;
-mod web_text;
-
 use std::{
-    panic::AssertUnwindSafe,
-    pin::Pin,
+    panic::{RefUnwindSafe, UnwindSafe},
     task::{Context, Poll},
-    time::Duration,
 };
 
 use bytes::Bytes;
-use framing::{Framing, Position};
-use http::HeaderMap;
 use http_body::{Frame, SizeHint};
 
-use crate::{
-    claims::{IdentityClaims, Watch},
-    error::AuthError,
-    host::{Instant, Sleep, sleep_until},
+use super::{
+    framing::{Framing, Opaque, Position, SILENCE},
+    login::{TIME_TO_FINISH, Watch},
 };
-
-/// How long a body that may be complete must be silent before it is ended.
-const SILENCE: Duration = Duration::from_secs(1);
+use crate::{error::AuthError, host::Instant};
 
 pub(super) type Polled<E> = Poll<Option<Result<Frame<Bytes>, E>>>;
 
@@ -36,21 +22,23 @@ pub(super) enum Step<E> {
     Inner(Polled<E>),
     /// The stream is over, after this last frame if there is one.
     End(Option<Frame<Bytes>>),
+    /// The body must fail, since nothing else would show that it is incomplete.
+    Fail(AuthError),
 }
 
 pub(super) struct StreamEnd {
-    login: Login,
+    watch: Watch,
+    /// Why the login has ended, and when a message that is still unfinished is cut off.
+    ended: Option<(AuthError, Instant)>,
     framing: Box<dyn Framing>,
+    is_transfer: bool,
     progress: Progress,
     silent_since: Option<Instant>,
-    timer: Option<Pin<Box<Sleep>>>,
 }
 
-enum Login {
-    Good(Watch),
-    /// With the time at which a message that is still unfinished is cut off.
-    Ended(AuthError, Instant),
-}
+/// A panic cannot leave its timers half updated.
+impl RefUnwindSafe for StreamEnd {}
+impl UnwindSafe for StreamEnd {}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Progress {
@@ -65,19 +53,23 @@ enum Progress {
 }
 
 impl StreamEnd {
-    /// `None` unless a response with these headers may be a stream of a known kind.
-    pub(super) fn new(
-        headers: &HeaderMap,
-        claims: IdentityClaims,
-    ) -> Option<Box<AssertUnwindSafe<Self>>> {
-        Some(Box::new(AssertUnwindSafe(Self {
-            framing: protocols::framing_of(headers)?,
-            // Rechecks begin now, since a client can put off the first read for as long as it likes.
-            login: Login::Good(Watch::begin(claims)),
+    pub(super) fn of_messages(framing: Box<dyn Framing>, watch: Watch) -> Box<Self> {
+        Box::new(Self {
+            watch,
+            ended: None,
+            framing,
+            is_transfer: false,
             progress: Progress::NotBegun,
             silent_since: None,
-            timer: None,
-        })))
+        })
+    }
+
+    /// For any other body, such as a download, which an expiry gives time to finish.
+    pub(super) fn of_transfer(mut watch: Watch) -> Box<Self> {
+        watch.give_time_to_finish();
+        let mut end = Self::of_messages(Box::new(Opaque::default()), watch);
+        end.is_transfer = true;
+        end
     }
 
     pub(super) fn has_cut(&self) -> bool {
@@ -98,21 +90,30 @@ impl StreamEnd {
             (Progress::NotBegun, None) => self.progress = Progress::Flowing,
             _ => {}
         }
-        // The inner body comes first, so that one that is complete keeps its own ending.
-        match poll_inner(cx) {
+        let is_flowing = self.progress == Progress::Flowing;
+        // The inner body comes first, so that a stream that is complete keeps its own ending.
+        let polled = match is_flowing {
+            true => self.watch.read(cx, poll_inner),
+            false => Poll::Ready(poll_inner(cx)),
+        };
+        let Poll::Ready(polled) = polled else {
+            return Step::Inner(Poll::Pending);
+        };
+        match polled {
             Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
                 Ok(data) if self.is_within_known_length(&data) => self.pass(data, false),
                 Ok(data) => match self.look_at_login(|watch| watch.why_ended()) {
                     Some(cut_off_at) if Instant::now() >= cut_off_at => self.end(),
                     cut_off_at => self.pass(data, cut_off_at.is_some()),
                 },
-                Err(trailers) => Step::Inner(Poll::Ready(Some(Ok(trailers)))),
+                Err(trailers) => self.finish(Some(trailers)),
             },
-            Poll::Pending if self.progress == Progress::Flowing => {
+            Poll::Ready(None) => self.finish(None),
+            Poll::Pending if is_flowing => {
                 let cut_off_at = self.look_at_login(|watch| watch.why_ended_or_wake(cx));
                 self.wait(cut_off_at, cx)
             }
-            Poll::Ready(Some(Err(error))) if self.progress == Progress::Flowing => self.fail(error),
+            Poll::Ready(Some(Err(error))) if is_flowing => self.fail(error),
             other => Step::Inner(other),
         }
     }
@@ -132,15 +133,12 @@ impl StreamEnd {
         &mut self,
         why_ended: impl FnOnce(&mut Watch) -> Option<AuthError>,
     ) -> Option<Instant> {
-        if let Login::Good(watch) = &mut self.login
-            && let Some(why) = why_ended(watch)
-        {
-            self.login = Login::Ended(why, Instant::now() + self.framing.time_to_finish());
+        if self.ended.is_none() {
+            let why = why_ended(&mut self.watch)?;
+            let time = self.framing.time_to_finish().unwrap_or(TIME_TO_FINISH);
+            self.ended = Some((why, Instant::now() + time));
         }
-        match self.login {
-            Login::Good(_) => None,
-            Login::Ended(_, cut_off_at) => Some(cut_off_at),
-        }
+        self.ended.as_ref().map(|(_, cut_off_at)| *cut_off_at)
     }
 
     fn pass<E>(&mut self, mut data: Bytes, has_ended: bool) -> Step<E> {
@@ -170,18 +168,25 @@ impl StreamEnd {
             Position::MaybeComplete => silent_since + SILENCE,
             Position::InMessage => cut_off_at,
         };
-        self.timer = sleep_until(end_at).ok().map(Box::pin);
-        match self.timer.as_mut().map(|timer| timer.as_mut().poll(cx)) {
-            Some(Poll::Ready(())) | None => self.end(),
-            Some(Poll::Pending) => Step::Inner(Poll::Pending),
+        match self.watch.has_come(end_at, cx) {
+            true => self.end(),
+            false => Step::Inner(Poll::Pending),
         }
+    }
+
+    /// A transfer may have stopped short because its login has ended, and nothing in it would say so.
+    fn finish<E>(&mut self, trailers: Option<Frame<Bytes>>) -> Step<E> {
+        if self.is_transfer && self.look_at_login(|watch| watch.why_ended()).is_some() {
+            return self.end();
+        }
+        Step::Inner(Poll::Ready(trailers.map(Ok)))
     }
 
     /// The end of a login may itself break the body, as when a proxy's request was cut. So the refusal
     /// takes the error's place, wherever the client could read it. Trailers can follow half a message.
     fn fail<E>(&mut self, error: E) -> Step<E> {
         self.look_at_login(|watch| watch.why_ended());
-        if let Login::Ended(why, _) = &self.login
+        if let Some((why, _)) = &self.ended
             && let Some(farewell) = self.framing.farewell(why.wire())
             && (farewell.is_trailers() || self.framing.position() != Position::InMessage)
         {
@@ -192,11 +197,15 @@ impl StreamEnd {
 
     /// Inside a message, a farewell would be read as more of that message.
     fn end<E>(&self) -> Step<E> {
-        Step::End(match &self.login {
-            Login::Ended(error, _) if self.framing.position() != Position::InMessage => {
-                self.framing.farewell(error.wire())
+        match &self.ended {
+            Some((why, _)) if self.framing.position() == Position::InMessage => {
+                Step::Fail(why.clone())
             }
-            _ => None,
-        })
+            ended => Step::End(
+                ended
+                    .as_ref()
+                    .and_then(|(why, _)| self.framing.farewell(why.wire())),
+            ),
+        }
     }
 }

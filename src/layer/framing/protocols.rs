@@ -1,23 +1,20 @@
-//! Tells a response's streaming protocol from its headers.
+//! Tells a body's streaming protocol from its headers.
 
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, header};
 
 use super::{
+    Framing, Position, SILENCE,
     envelopes::{Envelopes, Protocol},
     events::Events,
-    framing::{Framing, Position},
     multipart::Multipart,
     web_text::WebText,
 };
-use crate::layer::grpc::{self, GRPC_STATUS};
+use crate::layer::grpc;
 
-pub(super) fn framing_of(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
-    // A gRPC status among the headers is the whole reply.
-    if headers.contains_key(header::CONTENT_LENGTH) || headers.contains_key(GRPC_STATUS) {
-        return None;
-    }
+/// `None` unless the response is a stream of messages.
+pub(in crate::layer) fn of_response(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
     let (framing, may_be_unary) = match grpc::content_type(headers) {
         Some(name) => (Some(framing_of_grpc(name)), true),
         None => framing_of_other(headers.get(header::CONTENT_TYPE)?)?,
@@ -26,6 +23,15 @@ pub(super) fn framing_of(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
     let is_plain = codings.all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
     let readable = framing.filter(|_| is_plain);
     Some(readable.unwrap_or_else(|| Box::new(Opaque { may_be_unary })))
+}
+
+/// `None` unless the request is a call of gRPC, gRPC-Web or Connect, and so may be a stream.
+pub(in crate::layer) fn of_request(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
+    if let Some(name) = grpc::content_type(headers) {
+        return Some(framing_of_grpc(name));
+    }
+    let (framing, may_be_unary) = framing_of_other(headers.get(header::CONTENT_TYPE)?)?;
+    framing.filter(|_| may_be_unary)
 }
 
 fn framing_of_grpc(content_type: &str) -> Box<dyn Framing> {
@@ -38,23 +44,27 @@ fn framing_of_grpc(content_type: &str) -> Box<dyn Framing> {
 
 /// For a stream: its framing if that can be read, and whether it may be a unary reply.
 fn framing_of_other(content_type: &HeaderValue) -> Option<(Option<Box<dyn Framing>>, bool)> {
-    let content_type = String::from_utf8_lossy(content_type.as_bytes());
-    let (essence, parameters) = content_type.split_once(';').unwrap_or((&content_type, ""));
-    let family = essence.split('+').next()?.trim();
-    let is = |name: &str| family.eq_ignore_ascii_case(name);
-    if is("application/connect") {
+    let content_type = content_type.as_bytes();
+    let after = |family: &str| {
+        let (start, rest) = content_type.split_at_checked(family.len())?;
+        let is_whole = matches!(rest, [] | [b'+' | b';' | b' ' | b'\t', ..]);
+        (is_whole && start.eq_ignore_ascii_case(family.as_bytes())).then_some(rest)
+    };
+    if after("application/connect").is_some() {
         Some((Some(Box::new(Envelopes::new(Protocol::Connect))), true))
-    } else if is("text/event-stream") {
+    } else if after("text/event-stream").is_some() {
         Some((Some(Box::new(Events::default())), false))
-    } else if is("multipart/mixed") {
-        Some((Multipart::new(parameters).map(|m| Box::new(m) as _), false))
+    } else if let Some(parameters) = after("multipart/mixed") {
+        let multipart = Multipart::new(&String::from_utf8_lossy(parameters));
+        Some((multipart.map(|m| Box::new(m) as _), false))
     } else {
         None
     }
 }
 
-/// A stream whose messages cannot be told apart, as when it is compressed.
-struct Opaque {
+/// A body whose messages cannot be told apart: a download, or a stream that is compressed.
+#[derive(Default)]
+pub(in crate::layer) struct Opaque {
     may_be_unary: bool,
 }
 
@@ -71,7 +81,7 @@ impl Framing for Opaque {
         false
     }
 
-    fn time_to_finish(&self) -> Duration {
-        Duration::from_secs(self.may_be_unary.into())
+    fn time_to_finish(&self) -> Option<Duration> {
+        Some(SILENCE * self.may_be_unary.into())
     }
 }

@@ -1,26 +1,35 @@
 //! An application's rule, with its types erased.
 
-use std::{pin::Pin, sync::Arc};
+use std::marker::PhantomData;
 
 use http::{Extensions, request::Parts};
 
-use crate::{claims::IdentityClaims, error::AuthError};
+use crate::{
+    claims::IdentityClaims,
+    error::AuthError,
+    layer::login::{Check, Running},
+};
 
-/// Runs the rule, and leaves its value in the head and in the extensions that are given, if any.
-pub(super) type SharedRule = Arc<
-    dyn for<'a> Fn(IdentityClaims, &'a mut Parts, Option<&'a mut Extensions>) -> Running<'a>
-        + Send
-        + Sync,
->;
+/// A rule whose value is a `T`.
+pub(super) struct Typed<R, T>(pub(super) R, pub(super) PhantomData<T>);
 
-type Running<'a> = Pin<Box<dyn Future<Output = Result<(), AuthError>> + Send + 'a>>;
-
-pub(super) fn share<R, T>(rule: R) -> SharedRule
+impl<R, T> Check for Typed<R, T>
 where
     R: for<'a> Rule<'a, T> + Clone + Send + Sync + 'static,
     T: Clone + Send + Sync + 'static,
 {
-    Arc::new(move |claims, head, values| Box::pin(run(rule.clone(), claims, head, values)))
+    fn run<'a>(
+        &'a self,
+        claims: IdentityClaims,
+        head: &'a mut Parts,
+        values: Option<&'a mut Extensions>,
+    ) -> Running<'a> {
+        Box::pin(run(self.0.clone(), claims, head, values))
+    }
+
+    fn remove_value(&self, extensions: &mut Extensions) {
+        extensions.remove::<T>();
+    }
 }
 
 async fn run<T: Clone + Send + Sync + 'static>(
