@@ -9,13 +9,12 @@ use super::{
     body::ResponseBody,
     extensions::Guest,
     future::{Duties, ResponseFuture},
-    login::{Hold, RequestBody, Watch},
+    login::{Hold, RequestBody},
     refusal,
 };
 use crate::{
     claims::IdentityClaims,
     error::{Cause, wire},
-    host::Instant,
     telemetry,
 };
 
@@ -86,7 +85,7 @@ where
     }
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let claims = match (
             head.extensions.get::<IdentityClaims>(),
             head.extensions.get(),
@@ -103,8 +102,8 @@ where
                 return ResponseFuture::refused(refusal::respond(error, &head, None));
             }
         };
-        let watch = claims.map(|mut c| Watch::new(Hold::on(&mut c, None), Some(Instant::now())));
-        let body = RequestBody::new(body, watch);
+        let hold = claims.map(|mut claims| Hold::on(&mut claims, None));
+        let body = RequestBody::strict(body, hold, &mut head.extensions);
         let future = self.inner.call(Request::from_parts(head, body));
         ResponseFuture::passed(future, Duties::default())
     }

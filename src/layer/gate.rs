@@ -165,7 +165,9 @@ impl Gate {
                 let hold = Hold::on(&mut claims, Some(&self.verifier));
                 match self.apply_policies(&mut claims, is_second, request) {
                     Ok(()) => {
-                        request.extensions.remove::<Guest>();
+                        if request.extensions.remove::<Guest>().is_some() {
+                            hold.watch_guests_body(&mut request.extensions);
+                        }
                         self.let_in(claims, request);
                         return Ok(Duties {
                             handshake: Handshake::intercept(request, &hold),

@@ -93,7 +93,7 @@ impl StreamEnd {
         let is_flowing = self.progress == Progress::Flowing;
         // The inner body comes first, so that a stream that is complete keeps its own ending.
         let polled = match is_flowing {
-            true => self.watch.read(cx, poll_inner),
+            true => self.watch.read(false, cx, poll_inner),
             false => Poll::Ready(poll_inner(cx)),
         };
         let Poll::Ready(polled) = polled else {

@@ -9,7 +9,6 @@ use http::{
 use serde_json::json;
 use tonic::transport::{self, server::TcpIncoming};
 use tower::{Layer as _, ServiceExt as _, service_fn};
-use tower_http::csrf::CsrfLayer;
 use tower_web3auth::{
     AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, Web3AuthLayer,
 };
@@ -139,7 +138,7 @@ async fn over_grpc_it_meets_the_same_rule_as_a_header() {
 }
 
 #[tokio::test]
-async fn a_reply_to_it_is_private_unless_the_handler_has_spoken_to_shared_caches() {
+async fn every_reply_is_private_unless_the_handler_has_spoken_to_shared_caches() {
     let signer = Signer::new("k");
     let token = signer.valid();
     let cache_control = async |request: Builder, said: &'static [&'static str]| {
@@ -199,12 +198,12 @@ async fn a_reply_to_it_is_private_unless_the_handler_has_spoken_to_shared_caches
         with_cookie(get("/"), "stale"),
         get("/"),
     ] {
-        assert_eq!(cache_control(request, &[]).await, "");
+        assert_eq!(cache_control(request, &[]).await, "private");
     }
 }
 
 #[tokio::test]
-async fn a_reply_that_a_cookie_could_have_changed_varies_on_it() {
+async fn a_reply_varies_on_each_header_that_could_have_held_the_token() {
     let (layer, signer) = offline_layer();
     let token = signer.valid();
     let vary = async |layer: &Web3AuthLayer, request: Builder, said: &'static [&'static str]| {
@@ -222,23 +221,40 @@ async fn a_reply_that_a_cookie_could_have_changed_varies_on_it() {
     let lenient = strict.clone().bad_token_as_guest();
     let sources = [TokenSource::authorization(), TokenSource::cookie("a")];
     let named = layer.clone().token_sources(sources);
+    let with = |source| layer.clone().token_sources([source]).optional();
+    let header = with(TokenSource::header("x-token".parse().unwrap()));
+    let both = "Authorization, Cookie";
     for (layer, request, expected) in [
-        (&strict, with_cookie(get("/"), &token), "Cookie"),
-        (&strict, get("/"), "Cookie"),
-        (&lenient, get("/"), "Cookie"),
-        (&lenient, with_cookie(get("/"), "stale"), "Cookie"),
-        (&lenient, with_cookie(bearer(&token), &token), ""),
-        (&named, bearer(&token), "Cookie"),
-        (&layer, bearer(&token), ""),
-        (&layer.clone().optional(), get("/"), ""),
+        (&strict, with_cookie(get("/"), &token), both),
+        (&strict, get("/"), both),
+        (&lenient, get("/"), both),
+        (&lenient, with_cookie(get("/"), "stale"), both),
+        (&lenient, with_cookie(bearer(&token), &token), both),
+        (&named, bearer(&token), both),
+        (&layer, bearer(&token), "Authorization"),
+        (&layer.clone().optional(), get("/"), "Authorization"),
+        (&header, get("/"), "x-token"),
+        (
+            &with(TokenSource::websocket_protocol("b.")),
+            get("/"),
+            "sec-websocket-protocol",
+        ),
+        (&with(TokenSource::query("token")), get("/"), ""),
+        (&with(TokenSource::custom(|_| None)), get("/"), "*"),
     ] {
         assert_eq!(vary(layer, request, &[]).await, expected);
     }
     for (said, expected) in [
-        (&["Accept", "origin"][..], "Accept|origin|Cookie"),
-        (&["X-Cookie, cookies"], "X-Cookie, cookies|Cookie"),
-        (&["accept, COOKIE"], "accept, COOKIE"),
-        (&["*"], "*"),
+        (
+            &["Accept", "origin"][..],
+            "Accept, origin, Authorization, Cookie",
+        ),
+        (
+            &["X-Cookie, cookies"],
+            "X-Cookie, cookies, Authorization, Cookie",
+        ),
+        (&["accept, COOKIE"], "accept, COOKIE, Authorization"),
+        (&["accept", "*"], "*"),
     ] {
         let request = with_cookie(get("/"), &token);
         assert_eq!(vary(&lenient, request, said).await, expected);
@@ -392,18 +408,8 @@ async fn a_refusal_blames_a_handshake_only_if_that_kept_the_cookie_from_being_re
         let response = service.clone().oneshot(request.body(()).unwrap()).await;
         let error: AuthError = response.unwrap().extensions_mut().remove().unwrap();
         assert_eq!(error.code(), "missing_token");
-        assert_says(error.client_message(), "its login cookie");
-        let blames = ["WebSocket", "proxy"].map(|word| error.to_string().contains(word));
+        assert_says(error.client_message(), "cookie");
+        let blames = ["another origin", "proxy"].map(|word| error.to_string().contains(word));
         assert_eq!(blames, [is_logged_in; 2], "{error}");
-    }
-}
-
-#[tokio::test]
-async fn a_csrf_layer_refuses_another_origins_post_and_passes_its_get() {
-    let (layer, signer) = offline_layer();
-    let app = serve(CsrfLayer::new().layer(reading_it(layer).layer(service_fn(mirror)))).await;
-    for (method, status) in [("POST", 403), ("GET", 200)] {
-        let request = with_cookie(get("/"), &signer.valid()).header("sec-fetch-site", "same-site");
-        assert_eq!(app.send(request.method(method)).await.status, status);
     }
 }

@@ -1,4 +1,4 @@
-//! The limits that the reference of `EndRequestBodyLayer` names, and the ways round them.
+//! Uploads beside a limit on their size, and `EndRequestBodyLayer` in any place.
 
 use std::{
     convert::Infallible,
@@ -80,7 +80,7 @@ async fn statuses(app: &Router, token: &str, size: usize) -> [u16; 2] {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_oversized_upload_gets_413_unless_the_limit_is_a_layer_of_its_own_outside() {
+async fn an_oversized_upload_gets_the_status_that_it_gets_without_the_layers() {
     let (auth, token) = login();
     let (pair, limit) = (
         (auth, members(&Arc::default())),
@@ -91,13 +91,27 @@ async fn an_oversized_upload_gets_413_unless_the_limit_is_a_layer_of_its_own_out
     let limit_later = routes().route_layer((pair.clone(), limit, END));
     let no_default = DefaultBodyLimit::disable();
     for (app, expected) in [
-        (guarded.clone().layer(limit), [400, 500]),
+        (guarded.clone().layer(limit), [413, 500]),
         (guarded.layer(DefaultBodyLimit::max(1000)), [413, 413]),
         (limit_first.clone().layer(no_default), [413, 413]),
         (limit_later.layer(no_default), [413, 413]),
         // Axum's own limit hides the error from `Multipart`, with this layer or without it.
         (limit_first, [413, 500]),
-        (routes().route_layer(pair).layer(limit), [413, 500]),
+        (routes().route_layer(pair.clone()).layer(limit), [413, 500]),
+        (routes().layer(limit), [413, 500]),
+        (
+            routes()
+                .route_layer(pair.clone())
+                .layer(limit)
+                .layer(no_default),
+            [413, 413],
+        ),
+        (
+            routes()
+                .route_layer(pair)
+                .layer(DefaultBodyLimit::max(1000)),
+            [413, 413],
+        ),
     ] {
         assert_eq!(statuses(&app, &token, 10).await, [200, 200]);
         assert_eq!(statuses(&app, &token, 2000).await, expected);
@@ -133,8 +147,8 @@ async fn ending(app: Router, token: &str, says_it_is_empty: bool) -> Option<Stri
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_body_that_wrongly_says_it_is_empty_meets_a_ban_only_if_the_layer_is_last() {
-    for (is_last, expected) in [(true, "forbidden"), (false, "expired_token")] {
+async fn a_body_that_wrongly_says_it_is_empty_meets_a_ban_wherever_the_layer_is() {
+    for is_last in [true, false] {
         let ((auth, token), is_banned) = (login(), Arc::default());
         let app = match is_last {
             true => routes().route_layer((auth, members(&is_banned), END)),
@@ -142,18 +156,14 @@ async fn a_body_that_wrongly_says_it_is_empty_meets_a_ban_only_if_the_layer_is_l
         };
         let ban = sleep(PERIOD).map(|()| is_banned.store(true, Relaxed));
         let (told, ()) = tokio::join!(ending(app, &token, true), ban);
-        assert_says(told.unwrap(), expected);
+        assert_says(told.unwrap(), "forbidden");
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refused_user_uploads_as_a_guest_only_if_the_layer_is_last() {
+async fn a_refused_user_uploads_as_a_guest_until_the_token_expires() {
     let rule = members(&Arc::new(true.into())).optional();
     let (auth, token) = login();
-    let app = routes().route_layer((auth.bad_token_as_guest(), rule.clone(), END));
-    assert_eq!(ending(app, &token, false).await, None);
-
-    let (auth, token) = login();
-    let app = routes().route_layer((auth.bad_token_as_guest(), END, rule));
+    let app = routes().route_layer((auth.bad_token_as_guest(), rule, END));
     assert_says(ending(app, &token, false).await.unwrap(), "expired_token");
 }

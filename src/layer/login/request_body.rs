@@ -5,13 +5,13 @@ use std::{
     fmt, mem,
     panic::AssertUnwindSafe,
     pin::Pin,
-    sync::atomic::Ordering,
+    sync::{Arc, OnceLock, Weak, atomic::Ordering},
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Buf as _;
-use http::HeaderMap;
+use http::{Extensions, HeaderMap};
 use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
@@ -23,7 +23,18 @@ use crate::{
     layer::framing::{self, Framing, Position, SILENCE},
 };
 
+/// Leads from a guest's extensions to the body that `EndRequestBodyLayer` has wrapped.
+#[derive(Clone)]
+struct GuestsBody(Weak<OnceLock<Hold>>);
+
 impl Hold {
+    /// For a request that was a guest's until now.
+    pub(in crate::layer) fn watch_guests_body(&self, head: &mut Extensions) {
+        if let Some(later) = head.remove().and_then(|GuestsBody(later)| later.upgrade()) {
+            later.get_or_init(|| self.clone());
+        }
+    }
+
     /// Makes Axum's or Tonic's body end with the login, unless a layer further out has. Any other
     /// type cannot be wrapped without changing it.
     #[inline]
@@ -57,7 +68,7 @@ impl Hold {
         let call = framing::of_request(headers);
         let is_spared = is_of_known_length || call.is_some();
         watch.set_grace(if is_spared { TEN_YEARS } else { TIME_TO_FINISH });
-        let mut watched = RequestBody::new(mem::take(body), Some(watch));
+        let mut watched = RequestBody::new(mem::take(body), State::Open(watch));
         watched.unary = call.map(|framing| Unary(AssertUnwindSafe(framing), None));
         *body = erase(watched);
     }
@@ -105,8 +116,9 @@ pub struct RequestBody<B> {
     reason = "most are watched, and must not allocate"
 )]
 enum State {
-    /// `None` for a guest.
-    Open(Option<Watch>),
+    /// A layer further in may yet give the request a login, and leaves that here.
+    Guest(Arc<OnceLock<Hold>>),
+    Open(Watch),
     Whole,
     Cut(AuthError, Budget),
 }
@@ -115,11 +127,21 @@ enum State {
 struct Unary(AssertUnwindSafe<Box<dyn Framing>>, Option<Instant>);
 
 impl<B: Body> RequestBody<B> {
-    pub(in crate::layer) fn new(inner: B, watch: Option<Watch>) -> Self {
+    /// A body that an expiry does not spare.
+    pub(in crate::layer) fn strict(inner: B, hold: Option<Hold>, head: &mut Extensions) -> Self {
+        let Some(hold) = hold else {
+            let later = Arc::default();
+            head.insert(GuestsBody(Arc::downgrade(&later)));
+            return Self::new(inner, State::Guest(later));
+        };
+        Self::new(inner, State::Open(Watch::new(hold, Some(Instant::now()))))
+    }
+
+    fn new(inner: B, state: State) -> Self {
         Self {
             seemed_over: inner.is_end_stream(),
             inner,
-            state: State::Open(watch),
+            state,
             unary: None,
         }
     }
@@ -138,6 +160,11 @@ where
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, BoxError>>> {
         let mut this = self.project();
+        if let State::Guest(later) = this.state
+            && let Some(hold) = later.get()
+        {
+            *this.state = State::Open(Watch::new(hold.clone(), Some(Instant::now())));
+        }
         let mut read = |cx: &mut Context<'_>| this.inner.as_mut().poll_frame(cx);
         let polled = match this.state {
             State::Whole => return Poll::Ready(None),
@@ -146,9 +173,9 @@ where
                 let fail = |_: &mut Context<'_>| Poll::Ready(Some(Err(login_ended(why.clone()))));
                 return ready!(budget.spend(cx, fail));
             }
-            State::Open(None) => read(cx),
-            State::Open(Some(watch)) => {
-                let polled = ready!(watch.read(cx, read));
+            State::Guest(_) => read(cx),
+            State::Open(watch) => {
+                let polled = ready!(watch.read(*this.seemed_over, cx, read));
                 if let Some(unary) = this.unary {
                     let may_be_unary = unary.follow(&polled, watch, cx);
                     watch.set_grace(if may_be_unary {
@@ -185,9 +212,9 @@ where
 
     fn is_end_stream(&self) -> bool {
         match &self.state {
+            State::Guest(_) => self.inner.is_end_stream(),
             State::Open(watch) => {
-                let is_good = || watch.as_ref().and_then(Watch::why_ended).is_none();
-                self.inner.is_end_stream() && (self.seemed_over || is_good())
+                self.inner.is_end_stream() && (self.seemed_over || watch.why_ended().is_none())
             }
             State::Whole => true,
             State::Cut(..) => false,
@@ -196,7 +223,7 @@ where
 
     fn size_hint(&self) -> SizeHint {
         match self.state {
-            State::Open(_) => self.inner.size_hint(),
+            State::Guest(_) | State::Open(_) => self.inner.size_hint(),
             State::Whole => SizeHint::with_exact(0),
             State::Cut(..) => SizeHint::default(),
         }

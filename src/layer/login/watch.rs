@@ -73,14 +73,15 @@ impl Watch {
         self.grace = TIME_TO_FINISH + expired_for.saturating_sub(open_for);
     }
 
-    /// Gives what `read` gave. It is pending instead while a late recheck runs, and now and then
-    /// for a body that always has more, which would keep its thread from timers and rechecks.
+    /// Gives what `read` gave. It is pending instead while a late recheck runs, unless the body
+    /// `seems_over`, and now and then for one that always has more and would never yield its thread.
     pub(in crate::layer) fn read<T>(
         &mut self,
+        seems_over: bool,
         cx: &mut Context<'_>,
         read: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Poll<T>> {
-        let (_, late) = self.keep_checking(cx);
+        let late = self.keep_checking(cx).1.filter(|_| !seems_over);
         // It waits for only one at a time, since on an overloaded server every recheck is late.
         self.waits_for = late.filter(|&late| self.waits_for.is_none_or(|number| number == late));
         // Asked again, because nothing would wake the caller if the recheck had ended meanwhile.

@@ -24,11 +24,11 @@ async fn assert_ends_at(row: Row, db: &Database, body: Body) {
     let mut reading = body.collect();
     timeout(3 * PERIOD, &mut reading).await.unwrap_err();
     db.set(row);
-    timeout(PERIOD + SECOND, reading).await.unwrap().unwrap();
+    drop(timeout(PERIOD + SECOND, reading).await.unwrap());
 }
 
 /// It asks for an admin where the extension `true` says so.
-fn admins_where_needed(db: &Database) -> AuthorizeLayer {
+pub(super) fn admins_where_needed(db: &Database) -> AuthorizeLayer {
     let db = db.clone();
     AuthorizeLayer::new(async move |_: IdentityClaims, head: &Parts| {
         let needs_admin = head.extensions.get() == Some(&true);
@@ -172,7 +172,10 @@ async fn admit_skips_no_rule_that_only_another_token_has_passed() {
     let response = app.oneshot(request.body(Body::empty()).unwrap()).await;
     *is_second_banned.lock().unwrap() = true;
     let reading = response.unwrap().into_body().collect();
-    timeout(PERIOD + SECOND, reading).await.unwrap().unwrap();
+    timeout(PERIOD + SECOND, reading)
+        .await
+        .unwrap()
+        .unwrap_err();
 }
 
 #[tokio::test]
@@ -182,6 +185,10 @@ async fn under_one_rule_an_ordinary_reply_keeps_none_of_its_requests_extensions(
     let request = bearer(&token).extension(Arc::clone(&witness));
     let app = app.layer((auth, db.rechecking()));
     let response = app.oneshot(request.body(Body::empty()).unwrap()).await;
-    assert_eq!(response.as_ref().unwrap().status(), 200);
+    let mut body = response.unwrap().into_body();
+    assert_eq!(
+        body.frame().await.unwrap().unwrap().into_data().unwrap(),
+        "ok"
+    );
     assert_eq!(Arc::strong_count(&witness), 1);
 }

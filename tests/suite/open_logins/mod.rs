@@ -1,11 +1,14 @@
 //! One rule on every path: guests' pages, sockets, and streams that are already open.
 
 mod calls;
+mod closing;
 mod combined;
 mod crowd;
+mod defaults;
 mod guests;
 mod histories;
 mod outages;
+mod ownership;
 mod rechecks;
 mod sockets;
 mod stacks;
@@ -50,6 +53,7 @@ struct Tables {
     queries: Vec<Instant>,
     /// Each query that is under way holds a clone.
     connection: Arc<()>,
+    last_claims: Option<IdentityClaims>,
 }
 
 /// It holds its claims, as an application's may, which must not keep a request in memory.
@@ -68,6 +72,11 @@ impl Database {
         self.0.lock().unwrap().queries.clone()
     }
 
+    /// The copy that the rule stored when it last ran.
+    fn claims(&self) -> IdentityClaims {
+        self.0.lock().unwrap().last_claims.clone().unwrap()
+    }
+
     fn connections_in_use(&self) -> usize {
         Arc::strong_count(&self.0.lock().unwrap().connection) - 1
     }
@@ -78,6 +87,7 @@ impl Database {
             let (row, _connection) = {
                 let mut tables = db.0.lock().unwrap();
                 tables.queries.push(Instant::now());
+                tables.last_claims = Some(claims.clone());
                 (tables.row, Arc::clone(&tables.connection))
             };
             match row {

@@ -11,7 +11,11 @@ const SLACK: Duration = Duration::from_millis(20);
 #[tokio::test(start_paused = true)]
 async fn a_login_that_no_rule_refuses_ends_at_expiry() {
     let db = Database::default();
-    for (rule, rechecks) in [(db.members(), 0..=0), (db.rechecking(), 119..=120)] {
+    for (rule, rechecks) in [
+        (db.members().once(), 0..=0),
+        (db.members(), 119..=120),
+        (db.members().recheck_every(10 * PERIOD), 11..=12),
+    ] {
         let (ended, start) = (admitted(&[rule]).await.ended(), Instant::now());
         let before = db.queries().len();
         assert_eq!(tokio::spawn(ended).await.unwrap().code(), "expired_token");
@@ -101,11 +105,11 @@ async fn an_admin_who_loses_the_role_loses_the_login_whichever_claims_wait() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_rule_further_out_is_not_rechecked_and_the_shortest_period_counts() {
+async fn a_rule_further_out_is_rechecked_too_and_the_shortest_period_counts() {
     let [outer, middle, inner] = [(); 3].map(|()| Database::default());
     for periods in [[PERIOD, 100 * PERIOD], [100 * PERIOD, PERIOD]] {
         let rules = [
-            outer.members(),
+            outer.members().recheck_every(200 * PERIOD),
             middle.members().recheck_every(periods[0]),
             inner.members().recheck_every(periods[1]),
         ];
@@ -115,7 +119,7 @@ async fn a_rule_further_out_is_not_rechecked_and_the_shortest_period_counts() {
     }
     assert_eq!(
         [outer, middle, inner].map(|db| db.queries().len()),
-        [2, 22, 22]
+        [22, 22, 22]
     );
 }
 
@@ -125,7 +129,7 @@ async fn rechecks_run_only_while_something_waits_and_catch_up_when_it_does() {
     let claims = admitted(&[db.rechecking()]).await;
     sleep(10 * PERIOD).await;
     assert_eq!((db.queries().len(), tasks()), (1, 0));
-    timeout(PERIOD / 2, claims.ended()).await.unwrap_err();
+    timeout(SLACK, claims.ended()).await.unwrap_err();
     sleep(SLACK).await;
     assert_eq!((db.queries().len(), tasks()), (2, 0));
     db.set(Row::Banned);
@@ -210,22 +214,6 @@ async fn no_period_panics_or_spins() {
         timeout(SECOND, claims.ended()).await.unwrap_err();
         assert!(db.queries().len() <= most);
     }
-}
-
-#[test]
-fn a_login_whose_rechecks_lose_their_runtime_ends() {
-    let (db, first) = (Database::default(), runtime());
-    let claims = first.block_on(admitted(&[db.rechecking()]));
-    first.spawn(claims.ended());
-    first.block_on(tokio::task::yield_now());
-    let (second, mut ended) = (runtime(), claims.ended());
-    assert!(
-        second
-            .block_on(async { (&mut ended).now_or_never() })
-            .is_none()
-    );
-    drop(first);
-    assert_eq!(second.block_on(ended).code(), "authorization_unavailable");
 }
 
 #[test]

@@ -24,7 +24,7 @@ async fn in_any_stack_a_refusal_stands_and_only_a_refused_stream_ends() {
         fastrand::seed(seed);
         let case = Case::random(&mut Rng::with_seed(seed));
         let expected = case.expected();
-        let (caller, ended_after) = case.run(&expected).await;
+        let (caller, ended_after) = case.run().await;
         let ended_in_time = match (expected.ends_between, ended_after) {
             (Some((earliest, latest)), Some(time)) => (earliest..=latest).contains(&time),
             (window, time) => window.is_none() && time.is_none(),
@@ -68,6 +68,7 @@ enum Part {
     Rule {
         rule: Rule,
         is_optional: bool,
+        /// `None` for a rule that runs once.
         period: Option<Duration>,
     },
 }
@@ -105,7 +106,6 @@ enum Caller {
 struct Expected {
     caller: Caller,
     ends_between: Option<(Duration, Duration)>,
-    is_loading_rechecked: bool,
 }
 
 impl Case {
@@ -177,10 +177,10 @@ impl Case {
                     }
                     shortest = shortest.into_iter().chain(period).min();
                     if rule == Rule::Loads {
-                        (is_loaded, is_loading_rechecked) = (true, shortest.is_some());
+                        (is_loaded, is_loading_rechecked) = (true, period.is_some());
                     }
-                    // A rule outside the first rechecked one does not run again, so its value stays.
-                    if shortest.is_some() && (rule != Rule::ReadsLoaded || is_loading_rechecked) {
+                    // The value of a rule that runs once stays as it was.
+                    if period.is_some() && (rule != Rule::ReadsLoaded || is_loading_rechecked) {
                         rechecked.push((table, needs));
                     }
                 }
@@ -191,22 +191,19 @@ impl Case {
             (true, false) => Caller::Guest,
             (true, true) => Caller::Member,
         };
-        // The layers end an event stream. Lines end only if their handler has claims to wait on.
-        let can_end = gets_in && (has_claims || self.reply == Reply::Events);
         let refuses = |ranks: &Ranks| rechecked.iter().any(|&(table, rank)| ranks[table] < rank);
-        let ban = self.bans.iter().find(|(_, r)| can_end && refuses(r));
+        let ban = self.bans.iter().find(|(_, r)| gets_in && refuses(r));
         Expected {
             caller,
             ends_between: ban.map(|&(at, _)| (at, at + shortest.unwrap() + SLACK)),
-            is_loading_rechecked,
         }
     }
 
     /// Who the handler saw, and when the reply ended.
-    async fn run(&self, expected: &Expected) -> (Caller, Option<Duration>) {
+    async fn run(&self) -> (Caller, Option<Duration>) {
         let ((auth, token), start) = (login(), Instant::now());
         let ranks = Arc::new(Mutex::new(self.ranks));
-        let app = self.layered(self.handler(expected), &auth, &ranks);
+        let app = self.layered(self.handler(), &auth, &ranks);
         let request = bearer(&token).body(Body::empty()).unwrap();
         let response = app.oneshot(request).await.unwrap();
         let Some(&caller) = response.extensions().get::<Caller>() else {
@@ -227,14 +224,14 @@ impl Case {
         (caller, tokio::join!(ban, read).1)
     }
 
-    fn handler(&self, expected: &Expected) -> Router {
-        let (reply, is_loading_rechecked) = (self.reply, expected.is_loading_rechecked);
+    fn handler(&self) -> Router {
+        let reply = self.reply;
         let handler = async move |own: Option<IdentityClaims>, head: Parts| {
             let caller = own.as_ref().map_or(Caller::Guest, |_| Caller::Member);
             let loaded = head.extensions.get::<Loaded>().map(|l| l.1.clone());
             let awaited = match reply {
                 Reply::Events => None,
-                Reply::LinesUntilLoadedClaimsEnd if is_loading_rechecked => own.and(loaded),
+                Reply::LinesUntilLoadedClaimsEnd => loaded,
                 _ => own,
             };
             let silence = stream::pending::<Result<String, Infallible>>();
@@ -270,10 +267,11 @@ impl Case {
                 if is_optional {
                     layer = layer.optional();
                 }
-                if let Some(period) = period {
-                    layer = layer.recheck_every(period);
-                }
-                app.layer(layer)
+                app.layer(match period {
+                    None => layer.once(),
+                    Some(PERIOD) => layer,
+                    Some(period) => layer.recheck_every(period),
+                })
             }
         })
     }

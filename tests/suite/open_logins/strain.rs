@@ -199,7 +199,7 @@ async fn after_a_failure(content_type: &'static str, first: &'static str, row: R
         first
     );
     db.set(row);
-    sleep(PERIOD + SLACK).await;
+    drop(timeout(PERIOD + SLACK, db.claims().ended()).await);
     format!(
         "{:?}",
         futures_util::StreamExt::collect::<Vec<_>>(body).await

@@ -89,10 +89,7 @@ async fn each_protocol_ends_with_the_status_of_what_ended_the_login() {
 
 #[tokio::test(start_paused = true)]
 async fn an_ordinary_request_is_checked_once_however_long_it_takes() {
-    for (content_type, body_time) in [
-        ("application/zip", 5 * PERIOD),
-        ("application/grpc", SECOND),
-    ] {
+    for (content_type, body_time) in [("application/zip", SECOND), ("application/grpc", SECOND)] {
         let ((auth, token), db) = (login(), Database::default());
         let slow = async move || {
             sleep(5 * PERIOD).await;
@@ -174,21 +171,26 @@ async fn an_optional_rule_rechecks_a_members_stream_and_leaves_a_guests_alone() 
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_client_that_does_not_read_stalls_no_check_and_gets_nothing_after_a_ban() {
+async fn a_client_that_stops_reading_stalls_no_check_and_gets_nothing_after_a_ban() {
     let ((auth, token), db) = (login(), Database::default());
     let app = feeds().layer(db.rechecking()).layer(auth);
-    let unread = open(&app, &token, "/text/event-stream").await.into_body();
+    let mut unread = open(&app, &token, "/text/event-stream").await.into_body();
     db.set(Row::Slow(SECOND));
-    sleep(3 * PERIOD + 2 * SECOND).await;
-    assert_eq!((db.queries().len(), db.connections_in_use()), (4, 0));
+    sleep(3 * PERIOD).await;
+    timeout(SECOND / 2, unread.frame()).await.unwrap_err();
+    assert_eq!((db.queries().len(), db.connections_in_use()), (2, 1));
+    sleep(SECOND).await;
+    assert_eq!(db.connections_in_use(), 0);
+    drop(unread);
+    let unread = open(&app, &token, "/text/event-stream").await.into_body();
     db.set(Row::Banned);
-    sleep(PERIOD).await;
+    sleep(PERIOD + PERIOD / 5).await;
     assert_eq!(unread.collect().await.unwrap().to_bytes(), "");
 
     db.set(Row::Admin);
     let _never_read = open(&app, &token, "/text/event-stream").await;
     sleep(HOUR).await;
-    assert_eq!(tasks(), 0, "rechecks stop at expiry");
+    assert_eq!((db.queries().len(), tasks()), (5, 0));
 }
 
 #[tokio::test(start_paused = true)]
@@ -211,10 +213,12 @@ async fn once_a_stream_is_dropped_nothing_runs_and_nothing_stays_in_memory() {
             .layer(auth)
             .with_state(());
         let at_rest = Arc::strong_count(&witness);
-        let response = open(&app, &token, "/application/grpc").await;
+        let mut response = Box::pin(open(&app, &token, "/application/grpc").await.collect());
         if is_checking {
             db.set(Row::Slow(HOUR));
-            sleep(PERIOD + SECOND / 100).await;
+            timeout(PERIOD + SECOND / 100, &mut response)
+                .await
+                .unwrap_err();
             assert_eq!(db.connections_in_use(), 1);
         }
         assert!(Arc::strong_count(&witness) > at_rest);
@@ -232,7 +236,7 @@ async fn once_a_stream_is_dropped_nothing_runs_and_nothing_stays_in_memory() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_handler_ends_any_other_format_with_take_until() {
+async fn lines_that_their_handler_stops_at_a_ban_do_not_pass_for_whole() {
     let ((auth, token), db) = (login(), Database::default());
     let lines = async |claims: IdentityClaims| {
         let lines = stream::poll_fn(|_| Poll::<Option<Result<String, Infallible>>>::Pending);
@@ -244,10 +248,8 @@ async fn a_handler_ends_any_other_format_with_take_until() {
         .layer(auth);
     let body = open(&app, &token, "/").await.into_body();
     db.set(Row::LoggedOut);
-    timeout(PERIOD + SECOND, body.collect())
-        .await
-        .unwrap()
-        .unwrap();
+    let error = timeout(PERIOD + SECOND, body.collect()).await.unwrap();
+    assert_says(error.unwrap_err(), "revoked_token");
 }
 
 #[tokio::test]

@@ -25,7 +25,7 @@ const END: EndRequestBodyLayer = EndRequestBodyLayer::new();
 const ROUND: Duration = Duration::from_secs(31);
 
 /// A handler that answers at once, and hands its request's body to the test.
-struct Handler<B>(mpsc::UnboundedSender<B>);
+pub(super) struct Handler<B>(mpsc::UnboundedSender<B>);
 
 impl<B> Clone for Handler<B> {
     fn clone(&self) -> Self {
@@ -49,7 +49,7 @@ impl<B> Service<Request<B>> for Handler<B> {
 }
 
 /// The body that a handler behind `layers` gets. The response is gone by then.
-async fn received<L, B, Inner>(layers: L, token: &str, body: B) -> Inner
+pub(super) async fn received<L, B, Inner>(layers: L, token: &str, body: B) -> Inner
 where
     L: Layer<Handler<Inner>, Service: Service<Request<B>, Error = Infallible>>,
 {
@@ -63,7 +63,7 @@ where
     bodies.try_recv().expect("the handler was not called")
 }
 
-fn silent() -> Body {
+pub(super) fn silent() -> Body {
     Body::from_stream(stream::pending::<Result<Bytes, Infallible>>())
 }
 
@@ -71,7 +71,7 @@ fn chunks(count: usize) -> Body {
     Body::from_stream(stream::repeat(Ok::<_, Infallible>("chunk")).take(count))
 }
 
-fn code_of(error: &(dyn Error + 'static)) -> &'static str {
+pub(super) fn code_of(error: &(dyn Error + 'static)) -> &'static str {
     let mut sources = std::iter::successors(Some(error), |&error| error.source());
     sources
         .find_map(|source| source.downcast_ref().map(AuthError::code))
@@ -139,7 +139,7 @@ async fn a_late_reader_gets_nothing_that_had_come_and_no_clean_end() {
         let ((auth, token), db) = (login(), Database::default());
         let mut body = received((auth, db.rechecking(), END), &token, sent).await;
         db.set(Row::Banned);
-        sleep(ROUND).await;
+        sleep(ROUND + PERIOD / 10).await;
         assert_eq!(
             code_of(&*body.frame().await.unwrap().unwrap_err()),
             "forbidden"
@@ -187,7 +187,7 @@ async fn a_client_that_ends_its_body_after_the_ban_does_not_make_it_whole() {
         "while the login is good, the hint is the inner body's"
     );
     db.set(Row::Banned);
-    sleep(ROUND).await;
+    db.claims().ended().await;
     assert!(!body.is_end_stream());
     assert_eq!(failure(&mut body).await, "forbidden");
 }
@@ -233,20 +233,18 @@ fn a_good_login_and_a_guest_get_the_clients_frames_hints_and_errors() {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
     let (auth, signer) = offline_layer();
-    let members = Database::default().members().recheck_every(SECOND);
+    // No silence is a tenth of this, so no recheck is late and puts a frame off.
+    let members = Database::default().members().recheck_every(MINUTE);
     let (layers, token) = (
         (auth.bad_token_as_guest(), members.optional(), END),
         signer.valid(),
     );
     let check = |script: unchanged::Scripted| {
         runtime.block_on(async {
-            let mut sent = unchanged::observe(script.clone(), &script).await;
-            if let Some(last) = sent.iter().position(|turn| turn.contains("Trailers")) {
-                sent.truncate(last + 1);
-            }
+            let sent = unchanged::observe(script.clone(), &script).await;
             for token in [&token, "a guest"] {
                 let body = received(layers.clone(), token, script.clone()).await;
-                assert_eq!(unchanged::observe(body, &script).await[..sent.len()], sent);
+                assert_eq!(unchanged::observe(body, &script).await, sent);
             }
         });
         Ok(())
@@ -255,17 +253,17 @@ fn a_good_login_and_a_guest_get_the_clients_frames_hints_and_errors() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_guests_body_is_never_ended() {
+async fn a_guests_body_is_ended_by_no_ban() {
     let ((auth, token), db) = (login(), Database::default());
     db.set(Row::Banned);
-    for token in ["", &token] {
+    for (token, time) in [(&*token, HOUR - SECOND), ("", 2 * HOUR)] {
         let layers = (
             auth.clone().bad_token_as_guest(),
             db.rechecking().optional(),
             END,
         );
         let mut body = received(layers, token, silent()).await;
-        timeout(2 * HOUR, body.frame()).await.unwrap_err();
+        timeout(time, body.frame()).await.unwrap_err();
     }
 }
 

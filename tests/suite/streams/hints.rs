@@ -46,7 +46,7 @@ async fn behind_grpc_web_and_compression_nothing_follows_a_tonic_streams_error()
     assert!(!sent.contains("after"), "{sent:?}");
 }
 
-struct SaysItsLength(u64, Frames);
+pub(super) struct SaysItsLength(pub u64, pub Frames);
 
 impl Body for SaysItsLength {
     type Data = Bytes;

@@ -86,23 +86,34 @@ async fn respond<B: Body<Error = Infallible> + Unpin>(
         .into_body()
 }
 
-/// The data, the gRPC status in any trailers, and the seconds from the request to the end.
+/// The data, the gRPC status in any trailers or else [`failed`], and the seconds from the request to the end.
 async fn outcome(
     head: Builder,
     frames: Frames,
     handler_time: Duration,
 ) -> (Vec<u8>, Option<String>, f64) {
     let start = Instant::now();
-    let body = respond(head, StreamBody::new(frames), handler_time).await;
-    let body = body.collect().await.unwrap();
-    let status = body
-        .trailers()
-        .map(|t| t["grpc-status"].to_str().unwrap().to_owned());
-    (
-        body.to_bytes().into(),
-        status,
-        start.elapsed().as_secs_f64(),
-    )
+    let mut body = respond(head, StreamBody::new(frames), handler_time).await;
+    let (mut data, mut status) = (Vec::new(), None);
+    while status.is_none()
+        && let Some(frame) = body.frame().await
+    {
+        match frame.map(Frame::into_data) {
+            Ok(Ok(bytes)) => data.extend(bytes),
+            Ok(Err(end)) => {
+                status = end.trailers_ref().unwrap()["grpc-status"]
+                    .to_str()
+                    .ok()
+                    .map(String::from)
+            }
+            Err(error) => status = Some(error.to_string()),
+        }
+    }
+    (data, status, start.elapsed().as_secs_f64())
+}
+
+fn failed() -> Option<String> {
+    Some("expired_token: the token has expired".into())
 }
 
 #[tokio::test(start_paused = true)]
@@ -283,7 +294,7 @@ async fn grpc_web_gets_its_status_in_the_body_in_either_form() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_other_response_is_cut() {
+async fn no_other_response_is_cut_at_expiry() {
     let slow = || script(&[(60.0, MESSAGE), (60.0, MESSAGE), (60.0, MESSAGE)]);
     for head in [
         of_type("application/zip"),
@@ -301,11 +312,11 @@ async fn no_other_response_is_cut() {
         (Some(7), false)
     );
     assert_eq!(whole.collect().await.unwrap().to_bytes(), MESSAGE);
-    // No status can be added to a compressed stream, but it still ends.
+    // No status can be added to a compressed stream, so it fails.
     let compressed = || of_type(GRPC).header("content-encoding", "gzip");
     assert_eq!(
         outcome(compressed(), slow(), Duration::ZERO).await,
-        (MESSAGE.into(), None, 101.0)
+        (MESSAGE.into(), failed(), 101.0)
     );
     let unary = script(&[(0.5, MESSAGE), (0.0, b"")]);
     assert_eq!(
@@ -323,7 +334,8 @@ async fn over_sockets_a_tonic_stream_ends_with_status_16() {
         .clock(clock.reader());
     let layer = Web3AuthLayer::from(verifier.build().unwrap());
     let token = signer.token(json!({ "wallets": [{ "address": EVM }] }));
-    for layer in [layer.clone(), layer] {
+    for _cold_and_then_warm in 0..2 {
+        let layer = layer.clone();
         let server = transport::Server::builder().layer(GrpcWebLayer::new());
         let server = start!(server.layer(layer).add_service(wallets_server()));
         let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
@@ -370,4 +382,20 @@ async fn over_a_socket_an_idle_event_stream_ends_cleanly() {
         app.send(bearer(&signer.valid())).await.body,
         "data: first\n\n"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_download_of_unknown_length_gets_five_minutes_after_expiry() {
+    let dripping = || script(&[(70.0, MESSAGE); 20]);
+    for (handler_time, chunks, seconds) in [(0, 5, 400.0), (1000, 4, 1300.0)] {
+        let head = of_type("application/x-ndjson");
+        let ended = outcome(head, dripping(), handler_time * SECOND).await;
+        assert_eq!(ended, (MESSAGE.repeat(chunks), failed(), seconds));
+    }
+    let known = of_type("application/zip").header("content-length", 140);
+    let ended = outcome(known, dripping(), Duration::ZERO).await;
+    assert_eq!(ended, (MESSAGE.repeat(20), None, 1400.0));
+    let hinted = hints::SaysItsLength(140, dripping());
+    let body = respond(of_type("application/zip"), hinted, Duration::ZERO).await;
+    assert_eq!(body.collect().await.unwrap().to_bytes().len(), 140);
 }

@@ -142,10 +142,10 @@ async fn a_message_that_never_finishes_is_cut_off_after_five_minutes() {
             script(&[(1.0, start), (9999.0, b"x")]),
             Duration::ZERO,
         );
-        assert_eq!(silent.await, (start.to_vec(), None, 400.0));
+        assert_eq!(silent.await, (start.to_vec(), failed(), 400.0));
         let dribbling = [&[(0.0, start)][..], &[(50.0, &b"x"[..]); 20]].concat();
         let ended = outcome(of_type(content_type), script(&dribbling), Duration::ZERO).await;
-        assert_eq!(ended, ([start, b"xxxxxxx"].concat(), None, 400.0));
+        assert_eq!(ended, ([start, b"xxxxxxx"].concat(), failed(), 400.0));
     }
 }
 
@@ -268,7 +268,7 @@ async fn a_stream_whose_messages_cannot_be_told_apart_is_cut_at_once() {
         let frames = script(&[(1.0, b"data"), (99.5, b"more")]);
         assert_eq!(
             outcome(head, frames, Duration::ZERO).await,
-            (b"data".to_vec(), None, 100.0)
+            (b"data".to_vec(), failed(), 100.0)
         );
     }
 }

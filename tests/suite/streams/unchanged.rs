@@ -98,8 +98,13 @@ pub async fn observe(
     let mut seen = Vec::new();
     for turn in script.0.iter().map(|(turn, ..)| Some(turn)).chain([None]) {
         let before = (body.size_hint(), body.is_end_stream());
+        // So that the task has its whole budget.
+        tokio::task::yield_now().await;
         let polled = Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
         seen.push(format!("{before:?} {polled:?}"));
+        if matches!(turn, Some(Turn::Trailers)) {
+            break;
+        }
         if let Some(Turn::Silence(milliseconds)) = turn {
             sleep(Duration::from_millis(*milliseconds)).await;
         }
@@ -108,7 +113,7 @@ pub async fn observe(
 }
 
 #[test]
-fn a_good_login_gets_the_same_frames_with_and_without_the_option() {
+fn a_good_login_gets_the_same_frames_as_without_the_layers() {
     let types = select(vec![
         EVENTS,
         GRPC,
@@ -125,33 +130,28 @@ fn a_good_login_gets_the_same_frames_with_and_without_the_option() {
         ("content-encoding", "gzip"),
         ("grpc-status", "5"),
     ]);
-    let (plain, signer) = offline_layer();
-    let (token, ending) = (signer.valid(), plain.clone());
+    let (auth, signer) = offline_layer();
+    let token = signer.valid();
     let anyone = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(()));
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
     let check = |(content_type, (name, value), script): (&str, (&str, &str), Scripted)| {
-        let handler = tower::service_fn(|_: Request<()>| {
-            let response = of_type(content_type)
-                .header(name, value)
-                .body(script.clone());
-            std::future::ready(Ok::<_, Infallible>(response.unwrap()))
+        let handler = tower::service_fn(|request: Request<()>| {
+            let claims = request.extensions().get::<IdentityClaims>().cloned();
+            let response = of_type(content_type).header(name, value).extension(claims);
+            std::future::ready(Ok::<_, Infallible>(response.body(script.clone()).unwrap()))
         });
-        let through = |auth: &Web3AuthLayer, rule: AuthorizeLayer| {
-            runtime.block_on(async {
-                let responding = auth
-                    .layer(rule.layer(handler))
-                    .oneshot(bearer(&token).body(()).unwrap());
-                let (head, body) = responding.await.unwrap().into_parts();
-                (head.headers, observe(body, &script).await)
-            })
-        };
-        let without = through(&plain, anyone.clone());
-        prop_assert_eq!(&through(&ending, anyone.clone()), &without);
-        prop_assert_eq!(
-            &through(&ending, anyone.clone().recheck_every(SECOND)),
-            &without
-        );
+        runtime.block_on(async {
+            let guarded = auth.layer(anyone.clone().recheck_every(SECOND).layer(handler));
+            let response = guarded.oneshot(bearer(&token).body(()).unwrap()).await;
+            let (mut head, body) = response.unwrap().into_parts();
+            // This keeps the rechecks on time, since a late one would put a frame off.
+            let claims: Option<IdentityClaims> = head.extensions.remove().unwrap();
+            let waiter = tokio::spawn(claims.unwrap().ended());
+            let seen = observe(body, &script).await;
+            waiter.abort();
+            assert_eq!(seen, observe(script.clone(), &script).await);
+        });
         Ok(())
     };
     seeded(2000)
