@@ -37,15 +37,23 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             .header("origin", after("https://"))
             .header("host", data),
         Request::get("/").header("x-unread", data),
-        Request::get(after("/?t=")),
+        Request::get(after("/?t=")).header("referer", after("/?t=")),
+        Request::post("/")
+            .header("cookie", format!("t={}", valid_token()))
+            .header("origin", data)
+            .header("referer", [data, valid_token().as_bytes(), data].concat()),
     ];
     let inner = |request: Request<()>| async move {
         let claims = request.extensions().get::<IdentityClaims>().unwrap();
         assert_eq!(serde_json::to_string(claims).unwrap(), *GENUINE);
         assert_eq!(request.uri().path(), "/");
+        for value in request.headers().values() {
+            assert!(!String::from_utf8_lossy(value.as_bytes()).contains(valid_token()));
+        }
         Ok::<_, Infallible>(
             Response::builder()
                 .header("cache-control", data)
+                .header("vary", data)
                 .body(())
                 .unwrap_or_default(),
         )
@@ -55,7 +63,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         if let Some(error) = response.extensions().get::<AuthError>() {
             assert_fit_for_a_log(error);
         }
+        assert_eq!(response.headers().get_all("vary").iter().count(), 1);
     }
+    drop(LAYER.clone().trust_origin(&String::from_utf8_lossy(data)));
 
     // From another origin, a good cookie counts unless `Upgrade` names WebSocket.
     let request = Request::get("/")

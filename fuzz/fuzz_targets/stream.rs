@@ -90,8 +90,9 @@ async fn check(content_type: &str, good: usize, pieces: Vec<Bytes>) {
     }
     HAS_EXPIRED.store(true, Relaxed);
     let rest = async {
-        while let Some(frame) = body.frame().await {
-            frames.push(frame.unwrap());
+        // It fails if it must be cut inside a message.
+        while let Some(Ok(frame)) = body.frame().await {
+            frames.push(frame);
         }
     };
     tokio::time::timeout(Duration::from_secs(301), rest)

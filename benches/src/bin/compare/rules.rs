@@ -40,7 +40,7 @@ impl Bench {
         let mut field = [
             ours(&verifier),
             ours_with_rule("with a rule", &verifier, rule.clone()),
-            ours_with_rule("with recheck_every", &verifier, rule.recheck_every(PERIOD)),
+            ours_with_rule("with a rule that runs once", &verifier, rule.once()),
         ];
         let times = race(&mut field, |_, contender| (contender.run)(&calls, 2000, OK));
         for (contender, with_rule) in field.iter_mut().zip(&times).skip(1) {
@@ -87,7 +87,7 @@ async fn watch_streams(auth: &Web3AuthLayer, calls: &[Call]) {
     let kib_each = |before: f64| (memory::heap_bytes() - before) / calls.len() as f64 / 1024.0;
 
     let before = memory::heap_bytes();
-    let mut streams = open(auth.layer(members.layer(service_fn(subscribe))), calls).await;
+    let mut streams = open(service_fn(subscribe), calls).await;
     tokio::time::sleep(PERIOD / 10).await;
     let unwatched = kib_each(before);
     streams.shutdown().await;
@@ -106,7 +106,7 @@ async fn watch_streams(auth: &Web3AuthLayer, calls: &[Call]) {
     streams.join_all().await;
     let periods = banned_at.elapsed().div_duration_f64(PERIOD);
 
-    report_target("KiB that rechecking adds to each", added, ..8.0);
+    report_target("KiB that the layers add to each", added, ..8.0);
     let peak = busiest / mean;
     println!("  => checks in the busiest second: {busiest:.0}, {peak:.2} times the mean");
     println!("  => periods from a ban of all to the end of the last stream: {periods:.2}");

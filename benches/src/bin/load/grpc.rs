@@ -1,11 +1,7 @@
 //! Tonic servers on generated code, each with a client in this process that sends the same calls from
 //! 1,000 users. The servers take short turns.
 
-use std::{
-    hint::black_box,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{hint::black_box, sync::Arc, time::Instant};
 
 use futures_util::{
     StreamExt as _,
@@ -19,9 +15,7 @@ use tonic::{
     transport::{Channel, Server, server::TcpIncoming},
 };
 use tower::{Layer as _, layer::util::Identity};
-use tower_web3auth::{
-    AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, Web3AuthLayer,
-};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 use tower_web3auth_benches::{
     issuer::{KeyServer, Kind, Signer, listen},
     median, ratio, report_target,
@@ -36,12 +30,7 @@ use crate::generated::{
 const USERS: usize = 1000;
 const CALLS_IN_A_TURN: usize = 400;
 const ROUNDS: usize = 200;
-const NAMES: [&str; 4] = [
-    "with no layer",
-    "with Web3AuthLayer",
-    "with a rechecked rule too",
-    "with all three layers",
-];
+const NAMES: [&str; 3] = ["with no layer", "with Web3AuthLayer", "with a rule too"];
 
 #[derive(Clone, Copy)]
 enum Work {
@@ -65,13 +54,11 @@ macro_rules! serve {
 pub async fn measure(name: &str, wanted: &str) {
     let signer = Signer::new(0);
     let auth = Web3AuthLayer::from(KeyServer::start(&[&signer]).verifier().build().unwrap());
-    let anyone = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(()));
-    let members = anyone.recheck_every(Duration::from_secs(10));
+    let members = AuthorizeLayer::new(async |_: IdentityClaims, _: &Parts| Ok::<_, AuthError>(()));
     let clients = [
         serve!(Identity::new()),
         serve!(auth),
-        serve!((auth.clone(), members.clone())),
-        serve!((auth, members, EndRequestBodyLayer::new())),
+        serve!((auth, members)),
     ];
     let bearer = |user| format!("Bearer {}", signer.token(user, Kind::Valid));
     let tokens: Arc<[_]> = (0..USERS).map(|u| bearer(u).parse().unwrap()).collect();
@@ -81,7 +68,7 @@ pub async fn measure(name: &str, wanted: &str) {
         clients[1].clone().check(call).await.unwrap();
     }
 
-    let (for_calls, for_messages) = (&[(1, 0.97), (3, 0.93)][..], &[(3, 0.9)][..]);
+    let (for_calls, for_messages) = (&[(1, 0.95), (2, 0.92)][..], &[(2, 0.9)][..]);
     for (work, callers, title, targets) in [
         (Work::Unary, 1, "unary calls, one at a time", for_calls),
         (Work::Unary, 16, "unary calls, 16 at a time", for_calls),

@@ -3,11 +3,12 @@
 #[path = "../../../../examples/tonic/generated/mod.rs"]
 mod generated;
 mod grpc;
+mod socket;
 mod wrk;
 
 use tokio::runtime::{Builder, Runtime};
 
-/// An argument runs only the parts whose names contain it, such as `Axum`, `one thread` or `unary`.
+/// An argument runs only the parts whose names contain it, such as `Axum`, `Sockets`, `one thread` or `unary`.
 fn main() {
     let wanted = std::env::args().nth(1).unwrap_or_default();
     for (threads, runtime) in [
@@ -21,6 +22,10 @@ fn main() {
         runtime.unwrap().block_on(async {
             if axum.contains(&wanted) {
                 wrk::measure(&axum).await;
+            }
+            let sockets = format!("Sockets, {threads}");
+            if sockets.contains(&wanted) {
+                socket::measure(&sockets).await;
             }
             grpc::measure(&tonic, &wanted).await;
         });
