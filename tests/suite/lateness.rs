@@ -163,6 +163,46 @@ async fn fetches_that_one_freeze_after_another_cuts_off_are_no_outage() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_503_that_is_read_after_a_freeze_keeps_no_withdrawn_key_alive() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let client = StubClient::serving(&[&old]);
+    let verifier = over_a_network(&client).build().unwrap();
+    assert_eq!(verdict(&verifier, &old.valid()).await, "ok");
+    client.answer(Response::builder().status(503), "");
+    while client.requests().len() == 1 {
+        sleep(SECOND / 50).await;
+    }
+    client.serve(&[&new]);
+    advance(80 * MINUTE).await;
+    sleep(SECOND / 1000).await;
+    assert_reports(&verifier, "503");
+    let tokens = [old.valid(), new.valid()];
+    let verdicts = join_all(tokens.iter().map(|token| verdict(&verifier, token)));
+    assert_eq!(verdicts.await, ["unknown_key", "ok"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_waits_through_two_freezes_keeps_no_withdrawn_key_alive() {
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let client = StubClient::serving(&[&old]);
+    let verifier = over_a_network(&client).build().unwrap();
+    assert_eq!(verdict(&verifier, &old.valid()).await, "ok");
+    client.answer(Response::builder().status(HUNG), "");
+    let tokens = [old.valid(), new.valid()];
+    let freezes = async {
+        sleep(SECOND / 10).await;
+        advance(MINUTE).await;
+        sleep(SECOND / 10).await;
+        client.serve(&[&new]);
+        advance(80 * MINUTE).await;
+    };
+    let (waiter, ()) = tokio::join!(verdict(&verifier, &tokens[1]), freezes);
+    assert_eq!(waiter, "keys_unavailable");
+    let verdicts = join_all(tokens.iter().map(|token| verdict(&verifier, token)));
+    assert_eq!(verdicts.await, ["unknown_key", "ok"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_timeout_that_a_late_runtime_stretches_is_backed_off_from_its_end() {
     let (client, token) = (StubClient::default(), Signer::new("k").valid());
     client.answer(Response::builder().status(HUNG), "");

@@ -91,9 +91,10 @@ impl Shared {
         let progress = Progress::default();
         let fetching = fetcher.fetch(etag.clone(), purpose != Purpose::Routine, &progress);
         let outcome = ticks::run(fetching, timing.fetch_ticks(), goes_on).await?;
+        // What is read late is dated back, a failure too, so that it cannot extend the keys' life.
         let date = match outcome {
-            // An answer that is read late is dated back, so that old keys do not look fresh.
-            Some(Ok(_)) => now.earliest(if was_paused { sent_at } else { sent_at + limit }),
+            _ if was_paused => sent_at,
+            Some(Ok(_)) => now.earliest(sent_at + limit),
             _ => now,
         };
         // A host that thaws only for moments stretches a fetch until its server hangs up. The keys
@@ -139,7 +140,7 @@ impl Shared {
             && let Some((fetch, failed)) = state.excused.take()
             && fetch.number > arrived_after.max(state.newest.recorded)
         {
-            self.record(state, Fetch { date: now, ..fetch }, Err(failed), now);
+            self.record(state, fetch, Err(failed), now);
             state = self.lock();
         }
         answer(&state, now).ok_or_else(|| self.fetcher.url.error(INTERRUPTED))

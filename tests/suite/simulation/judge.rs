@@ -9,7 +9,7 @@ use std::{
 use tower_web3auth::Verifier;
 
 use super::{
-    KEYS, MILLISECOND,
+    KEY_COUNT, KEYS, MILLISECOND,
     server::{Exchange, Server, Time},
 };
 use crate::{STOP_TASKS, support::verdict};
@@ -46,7 +46,7 @@ pub struct Judge {
     pub settings: Settings,
     pub server: Server,
     pub verifier: Verifier,
-    pub keys: Arc<Mutex<[KeyHistory; 8]>>,
+    pub keys: Arc<Mutex<[KeyHistory; KEY_COUNT]>>,
 }
 
 impl Judge {
@@ -127,10 +127,14 @@ impl Judge {
         } = self.settings;
         let was_paused = world.disturbances > disturbances || lateness > fetch_timeout;
         let is_spoilt = world.exchanges[first..].iter().any(|e| !e.went_smoothly);
-        if was_paused && is_spoilt && world.healthy_since().is_some() && (is_reported || !got_keys)
-        {
-            world.recovered = Some(world.now());
-            self.count("excused: pauses spoilt the fetches of a waiting caller");
+        if was_paused && is_spoilt && (is_reported || !got_keys) {
+            for exchange in &mut world.exchanges[first..] {
+                exchange.was_in_vain |= exchange.ended.is_some() && !exchange.went_smoothly;
+            }
+            if world.healthy_since().is_some() {
+                world.recovered = Some(world.now());
+                self.count("excused: pauses spoilt the fetches of a waiting caller");
+            }
         }
         answer
     }
@@ -172,16 +176,11 @@ impl Judge {
                 ],
             );
         };
-        let (healthy_after, had_outage) = {
-            let world = self.server.world();
-            (world.healthy_since(), world.recovered.is_some())
-        };
-        let (Some(_), Some(healthy)) = (healthy_before, healthy_after) else {
-            return;
-        };
         if let Some(withdrawn) = history.withdrawn {
+            // The manual's bound: two refresh periods and a fetch, once fetches no longer fail.
             // After a failure, a retry gets as long as a caller would wait for it.
-            let retried = healthy.wall + fetch_timeout / 5 + MILLISECOND * 12;
+            let retried =
+                self.server.world().failing_until() + fetch_timeout / 5 + MILLISECOND * 12;
             if began.wall > withdrawn.wall.max(retried) + 2 * period + fetch_timeout {
                 self.note(
                     answer != "ok",
@@ -191,7 +190,16 @@ impl Judge {
                     ],
                 );
             }
-        } else if answer == "keys_unavailable" && self.server.world().stops > stops {
+            return;
+        }
+        let (healthy_after, had_outage) = {
+            let world = self.server.world();
+            (world.healthy_since(), world.recovered.is_some())
+        };
+        let (Some(_), Some(healthy)) = (healthy_before, healthy_after) else {
+            return;
+        };
+        if answer == "keys_unavailable" && self.server.world().stops > stops {
             self.count("excused: a 503 for a caller whose fetch stopped");
         } else if !had_outage || began.monotonic > healthy.monotonic + cooldown.min(period) {
             self.note(

@@ -15,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::FutureExt as _;
+use futures_util::{FutureExt as _, future::BoxFuture};
 use judge::{Judge, KeyHistory, Settings, Tally};
 use serde_json::json;
 use server::{Outage, Server, Time, World};
@@ -32,11 +32,12 @@ use crate::{
 };
 
 const STEPS: usize = 60;
+const KEY_COUNT: usize = 12;
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 /// Keys, each with a token that outlives every schedule. The last is never published.
 static KEYS: LazyLock<Vec<(Signer, String)>> = LazyLock::new(|| {
-    let signers = (0..8).map(|n| Signer::new(&n.to_string()));
+    let signers = (0..KEY_COUNT).map(|n| Signer::new(&n.to_string()));
     let with_token = |signer: Signer| {
         let token = signer.token(json!({ "exp": NOW * 2 }));
         (signer, token)
@@ -60,6 +61,12 @@ fn every_schedule_keeps_the_promises_about_keys() {
     assert_eq!(kept.count(), 10);
     let has_stops = tally.contains_key("served: a caller whose fetch stopped");
     assert_eq!(has_stops, STOP_TASKS.is_some());
+}
+
+#[derive(PartialEq)]
+enum Change {
+    Publish,
+    WithdrawOld,
 }
 
 struct Host {
@@ -103,6 +110,8 @@ impl Host {
             mirror: (random.u8(..4) == 0).then(|| jwks(&[&KEYS[0].0])),
             outage: None,
             recovered: None,
+            up_since: Duration::ZERO,
+            freezes: Vec::new(),
             disturbances: 0,
             stops: 0,
             long_suspends: 0,
@@ -121,7 +130,7 @@ impl Host {
             .fetch_timeout(settings.fetch_timeout)
             .max_stale(max_stale)
             .cache_bytes(64 * 1024);
-        let mut keys = [KeyHistory::default(); 8];
+        let mut keys = [KeyHistory::default(); KEY_COUNT];
         keys[0].published = Some(Time::default());
         Self {
             judge: Judge {
@@ -142,13 +151,15 @@ impl Host {
     fn run(mut self) {
         let (has_outages, has_pauses) = (self.random.bool(), self.random.u8(..5) > 0);
         for _ in 0..STEPS {
-            match self.random.u8(..20) {
+            match self.random.u8(..21) {
                 0..8 => self.request(),
                 8..11 => self.stay_awake(),
-                11..13 => self.change_keys(),
+                11 => self.change_keys(Change::Publish),
+                12 => self.change_keys(Change::WithdrawOld),
                 13 if has_outages => self.change_health(),
                 14 if self.manual_refreshes => self.refresh(),
                 15 if STOP_TASKS.is_some() => self.stop_tasks_later(),
+                20 if has_pauses => self.freeze_during_a_fetch(has_outages),
                 15.. if has_pauses => self.pause(),
                 _ => {}
             }
@@ -204,8 +215,7 @@ impl Host {
     }
 
     fn request(&mut self) {
-        let keys = *self.judge.keys.lock().unwrap();
-        let known = keys.iter().filter(|key| key.published.is_some()).count();
+        let known = self.keys_published();
         let key = match self.random.u8(..8) {
             0 => KEYS.len() - 1,
             1..4 => known - 1,
@@ -216,12 +226,7 @@ impl Host {
             _ => self.judge.clone().request(key).boxed(),
         };
         match self.random.u8(..4) {
-            // In the background, where a pause or the runtime's end may catch it.
-            0 => {
-                let task = self.runtimes[0].0.spawn(request);
-                self.runtimes[0].1.push(task);
-                self.drive(async { sleep(MILLISECOND).await });
-            }
+            0 => self.in_background(request),
             // A caller that leaves.
             1 => {
                 let patience = MILLISECOND * self.random.u32(..30);
@@ -229,6 +234,13 @@ impl Host {
             }
             _ => self.wait_for(request),
         }
+    }
+
+    /// There a pause or the runtime's end may catch it.
+    fn in_background(&mut self, call: BoxFuture<'static, ()>) {
+        let task = self.runtimes[0].0.spawn(call);
+        self.runtimes[0].1.push(task);
+        self.drive(async { sleep(MILLISECOND).await });
     }
 
     fn refresh(&mut self) {
@@ -263,11 +275,10 @@ impl Host {
         self.drive(async { sleep(time).await });
     }
 
-    fn change_keys(&mut self) {
-        let (judge, withdraws) = (self.judge.clone(), self.random.bool());
-        let now = self.time();
+    fn change_keys(&mut self, change: Change) {
+        let (judge, withdraws) = (self.judge.clone(), change == Change::WithdrawOld);
+        let (now, known) = (self.time(), self.keys_published());
         let mut keys = judge.keys.lock().unwrap();
-        let known = keys.iter().filter(|key| key.published.is_some()).count();
         if withdraws {
             for key in &mut keys[..known - 1] {
                 key.withdrawn.get_or_insert(now);
@@ -293,7 +304,7 @@ impl Host {
         let now = self.time();
         let mut world = self.judge.server.world();
         world.outage = outage.filter(|_| world.outage.is_none());
-        world.recovered = Some(now);
+        (world.recovered, world.up_since) = (Some(now), now.wall);
     }
 
     fn pause(&mut self) {
@@ -301,8 +312,9 @@ impl Host {
         self.judge.server.world().disturbances += 1;
         match self.random.u8(..6) {
             // The process is frozen, or nothing drives its runtime.
-            0..3 => self.now += time,
+            0..3 => self.freeze(time),
             3 => {
+                self.note_if_long(time);
                 let world = &mut *self.judge.server.world();
                 world.suspended += time;
                 world.long_suspends += usize::from(time > world.fetch_timeout);
@@ -311,6 +323,46 @@ impl Host {
             4 => self.runtimes.swap(0, 1),
             _ => self.end_runtime(),
         }
+    }
+
+    fn freeze(&mut self, time: Duration) {
+        self.note_if_long(time);
+        self.now += time;
+    }
+
+    fn note_if_long(&self, pause: Duration) {
+        if pause > self.judge.settings.fetch_timeout {
+            let now = self.time().wall;
+            self.judge.server.world().freezes.push(now);
+        }
+    }
+
+    /// Freezes the host once or twice while a caller waits, until the keys are overdue. Meanwhile
+    /// an outage ends and the newest key is replaced. Single steps seldom line all that up.
+    fn freeze_during_a_fetch(&mut self, has_outages: bool) {
+        let (settings, newest) = (self.judge.settings, self.keys_published() - 1);
+        self.wait_for(self.judge.clone().request(newest));
+        if has_outages {
+            self.judge.server.world().outage = Some(Outage::Erring);
+        }
+        self.in_background(self.judge.clone().request(KEYS.len() - 1).boxed());
+        self.drive(async { sleep(10 * MILLISECOND).await });
+        if self.judge.server.world().outage.is_some() {
+            self.change_health();
+        }
+        self.change_keys(Change::Publish);
+        self.change_keys(Change::WithdrawOld);
+        for _ in 0..self.random.u8(1..=2) {
+            self.judge.server.world().disturbances += 1;
+            self.freeze(3 * (settings.period + settings.fetch_timeout));
+            self.drive(async { sleep(MILLISECOND).await });
+        }
+        self.wait_for(self.judge.clone().request(newest));
+    }
+
+    fn keys_published(&self) -> usize {
+        let keys = self.judge.keys.lock().unwrap();
+        keys.iter().filter(|key| key.published.is_some()).count()
     }
 
     /// Stops whatever fetches are running, at a few moments during the next steps of the schedule.

@@ -35,6 +35,8 @@ pub struct Exchange {
     /// Whether callers were waiting when it was sent, all had just come, and none had just left.
     pub is_for_new_callers: bool,
     pub met_outage: bool,
+    /// Whether a pause spoilt it for a caller that then gave up, which counts as an outage.
+    pub was_in_vain: bool,
     pub was_stopped: bool,
     /// Whether its answer was read with no pause, runtime change or manual refresh on the way.
     pub went_smoothly: bool,
@@ -51,6 +53,10 @@ pub struct World {
     pub outage: Option<Outage>,
     /// When the last outage, or the last exchange that met one, ended.
     pub recovered: Option<Time>,
+    /// When the server last came back, whatever the host has seen of that.
+    pub up_since: Duration,
+    /// When each pause began in which the whole host stood still for longer than `fetch_timeout`.
+    pub freezes: Vec<Duration>,
     pub disturbances: usize,
     /// How often fetches were stopped without notice.
     pub stops: usize,
@@ -95,6 +101,22 @@ impl World {
         let mut exchanges = self.exchanges.iter();
         let is_affected = exchanges.any(|e| e.met_outage && e.ended.is_none());
         (self.outage.is_none() && !is_affected).then(|| self.recovered.unwrap_or_default())
+    }
+
+    /// Until when, by the wall clock, fetches failed. One that the host reads after a freeze failed
+    /// before the freeze, and says nothing about the server since.
+    pub fn failing_until(&self) -> Duration {
+        let now = self.now().wall;
+        let failed = self
+            .exchanges
+            .iter()
+            .filter(|e| e.met_outage || e.was_in_vain);
+        let ends = failed.map(|exchange| {
+            let ended = exchange.ended.map_or(now, |at| at.wall);
+            let frozen = self.freezes.iter().find(|&&at| at >= exchange.sent.wall);
+            frozen.map_or(ended, |&at| at.min(ended))
+        });
+        ends.fold(self.outage.map_or(self.up_since, |_| now), Duration::max)
     }
 
     /// How many exchanges this runtime has gone through, one after another, from `start` until now.
@@ -142,6 +164,7 @@ impl Server {
                 revalidates,
                 is_for_new_callers,
                 met_outage: world.outage.is_some(),
+                was_in_vain: false,
                 was_stopped: false,
                 went_smoothly: false,
             });
