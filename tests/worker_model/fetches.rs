@@ -9,10 +9,11 @@ use tower::ServiceExt as _;
 use crate::{
     Verifier,
     host::{HAS_TIMERS, kept_alive, stop_tasks},
-    support::*,
+    support::{log::Log, *},
 };
 
 const LATENCY: Duration = Duration::from_millis(100);
+const STOPPED: &str = "a key fetch stopped without an answer";
 
 /// A verifier that holds `signer`'s key. Each later answer takes `latency`.
 async fn warm(signer: &Signer, latency: Duration) -> (StubClient, Verifier) {
@@ -88,6 +89,42 @@ async fn one_of_those_who_wait_soon_takes_over_a_fetch_that_has_stopped() {
     );
     assert!(start.elapsed() < SECOND + 2 * LATENCY);
     assert_eq!(client.requests().len(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_background_refresh_that_stops_is_logged_and_the_next_request_starts_another() {
+    isolate!();
+    let log = Log::install();
+    let (old, new) = (Signer::new("old"), Signer::new("new"));
+    let ((client, verifier), token) = (warm(&old, 4 * SECOND).await, old.valid());
+    client.serve(&[&new]);
+    let after_a_request = || {
+        assert_eq!(code(&at_once(&verifier, &token)), "ok");
+        (client.requests().len(), log.count("WARN", STOPPED))
+    };
+    sleep(11 * MINUTE).await;
+    assert_eq!(after_a_request(), (2, 0));
+    sleep(3 * SECOND).await;
+    assert_eq!(after_a_request(), (2, 0), "it is only slow");
+    assert!(stop_tasks());
+    sleep(6 * SECOND).await;
+    assert_eq!([after_a_request(), after_a_request()], [(3, 1); 2]);
+    sleep(5 * SECOND).await;
+    assert_eq!(verifier.status()[0].key_ids(), ["new"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_stopped_is_logged_though_the_next_request_finds_the_keys_overdue() {
+    isolate!();
+    let log = Log::install();
+    let signer = Signer::new("k");
+    let ((_, verifier), token) = (warm(&signer, LATENCY).await, signer.valid());
+    sleep(11 * MINUTE).await;
+    assert_eq!(code(&at_once(&verifier, &token)), "ok");
+    assert!(stop_tasks());
+    sleep(HOUR).await;
+    assert_eq!(verdict(&verifier, &token).await, "ok");
+    assert_eq!(log.count("WARN", STOPPED), 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -173,7 +210,7 @@ async fn a_caller_whose_own_fetch_ends_does_not_take_a_newer_one_for_stopped() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_failure_that_a_pause_excused_is_backed_off_from_when_its_caller_gives_up() {
+async fn a_failure_that_a_pause_excused_is_reported_when_its_caller_gives_up() {
     let signer = Signer::new("k");
     let ((_, verifier), token) = (warm(&signer, HOUR).await, signer.naming(Some("new")));
     let trouble = async {
@@ -185,6 +222,7 @@ async fn a_failure_that_a_pause_excused_is_backed_off_from_when_its_caller_gives
     let error = tokio::join!(verifier.verify(&token), trouble)
         .0
         .unwrap_err();
-    assert_eq!(error.retry_after(), Some(3 * SECOND));
+    // Its backoff counts from when it was sent, and so is over.
+    assert_eq!(error.retry_after(), Some(SECOND));
     assert_says(error, "timed out");
 }

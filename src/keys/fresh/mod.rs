@@ -132,6 +132,9 @@ impl FreshKeys {
     /// Answers from the state, and starts a fetch that is due. `None` if the caller must wait.
     #[cold]
     fn consult(&self, kid: Option<&str>, now: Moment) -> Option<Result<KeySet, Cause>> {
+        if !HAS_BACKGROUND {
+            self.0.notice_stopped_fetch(now);
+        }
         let state = self.0.lock();
         let answer = state.answer(kid, now, state.newest.begun)?;
         self.0.keep_fresh(state, now);

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     clock::Moment,
     error::{Cause, Excerpt, FetchError},
-    host::Instant,
+    host::{HAS_BACKGROUND, Instant},
     keys::{fetch::Failed, read::key::KeySet},
 };
 
@@ -177,7 +177,8 @@ impl State {
         match self.task {
             Task::Absent => None,
             Task::Sleeping => Some(until.earliest(self.due_at?)),
-            Task::Fetching { .. } => Some(until),
+            // A Worker's fetch may stop without notice, so each request looks whether it has.
+            Task::Fetching { .. } => HAS_BACKGROUND.then_some(until),
         }
     }
 

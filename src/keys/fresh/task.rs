@@ -29,6 +29,21 @@ impl Shared {
         }
     }
 
+    /// A Worker can stop a fetch that nobody waits for. This logs that, and makes a refresh due again.
+    pub(super) fn notice_stopped_fetch(&self, now: Moment) {
+        let mut state = self.lock();
+        if let Task::Fetching { purpose, ran_at } = state.task
+            && self.timing.is_pause(now.since(ran_at))
+        {
+            state.task = Task::Absent;
+            if purpose == Purpose::Routine {
+                state.due_at = Some(now);
+            }
+            drop(state);
+            telemetry::fetch_stopped(&self.issuer_name);
+        }
+    }
+
     /// Starts the task for what has just begun.
     pub(super) fn spawn(self: &Arc<Self>, state: MutexGuard<'_, State>, now: Moment, on: &Runtime) {
         let number = state.newest.begun;

@@ -10,8 +10,8 @@ macro_rules! test_name {
     () => {{
         fn here() {}
         let path = std::any::type_name_of_val(&here).trim_end_matches("::here");
-        path.trim_end_matches("::{{closure}}")
-            .trim_start_matches("suite::")
+        let (_program, name) = path.split_once("::").unwrap();
+        name.trim_end_matches("::{{closure}}")
     }};
 }
 

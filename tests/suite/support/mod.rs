@@ -3,6 +3,7 @@
 #[macro_use]
 pub mod isolation;
 pub mod key_server;
+pub mod log;
 pub mod memory;
 pub mod signer;
 pub mod stub_client;
