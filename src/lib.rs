@@ -72,6 +72,7 @@ mod keys;
 mod layer;
 #[cfg(doctest)]
 mod manual;
+mod padding;
 mod settings;
 mod telemetry;
 #[cfg(feature = "testing")]

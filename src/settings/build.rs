@@ -11,6 +11,7 @@ use crate::{
     crypto,
     error::ConfigError,
     issuer::Issuer,
+    padding::unpadded,
     verifier::{
         Verifier,
         requirements::{self, Audiences, Requirements, TrustedIssuer},
@@ -29,8 +30,11 @@ impl VerifierBuilder {
             let problem = "enable `aws-lc-rs` or `ring` on tower-web3auth, to check signatures";
             return Err(ConfigError::new("features", problem));
         }
-        let client_ids = self.client_ids.iter().map(|id| client_id(id));
-        let client_ids: Vec<&str> = client_ids.collect::<Result<_, _>>()?;
+        let client_ids: Vec<&str> = self.client_ids.iter().map(|id| unpadded(id)).collect();
+        if client_ids.contains(&"") {
+            let problem = "is empty; copy the client id from the Web3Auth dashboard";
+            return Err(ConfigError::new("client_id", problem));
+        }
         if self.max_token_age == Some(Duration::ZERO) {
             return Err(ConfigError::new("max_token_age", "must be above zero"));
         }
@@ -56,15 +60,6 @@ impl VerifierBuilder {
             self.companion,
         ))
     }
-}
-
-fn client_id(text: &str) -> Result<&str, ConfigError> {
-    let id = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-    if id.is_empty() {
-        let problem = "is empty; copy the client id from the Web3Auth dashboard";
-        return Err(ConfigError::new("client_id", problem));
-    }
-    Ok(id)
 }
 
 fn audiences(
@@ -105,7 +100,7 @@ fn wallet_logins(
     ))?;
     let read = |host: &Setting| {
         // Browsers report host names in lower case.
-        let name = host.text.trim().to_ascii_lowercase();
+        let name = host.text.to_ascii_lowercase();
         let is_host_byte = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
         if name.is_empty() || !name.bytes().all(is_host_byte) {
             return Err(host.error(

@@ -17,6 +17,7 @@ use crate::{
     host,
     issuer::Issuer,
     keys::{fetch::client::HttpClient, read::key::KeySet},
+    padding::unpadded,
     verifier::Verifier,
 };
 
@@ -67,7 +68,7 @@ pub(super) struct Setting {
 
 impl Setting {
     pub(super) fn new(name: &'static str, text: impl AsRef<str>) -> Self {
-        let text = text.as_ref().to_owned();
+        let text = unpadded(text.as_ref()).to_owned();
         Self { name, text }
     }
 
@@ -273,7 +274,7 @@ impl VerifierBuilder {
     /// A Cloudflare Worker cannot, so there [`build`](Self::build) then fails.
     #[cfg(feature = "fetch")]
     pub fn root_certificates(mut self, pem: impl AsRef<str>) -> Self {
-        self.root_certificates.push(pem.as_ref().to_owned());
+        self.root_certificates.push(unpadded(pem.as_ref()).into());
         self
     }
 

@@ -107,12 +107,12 @@ impl VerifierBuilder {
             .extend(read(lookup, "WEB3AUTH_VERIFICATION_KEY")?);
         settings.left_out = issuers_left_out(lookup)?;
         for (issuer, _, name) in ISSUERS {
-            let url = read(lookup, name)?.map(|url| Setting::new(name, unquoted(&url.text)));
+            let url = read(lookup, name)?;
             settings.jwks_urls.extend(url.map(|url| (issuer, url)));
         }
         settings.wallet_login_hosts = read_list(lookup, "WEB3AUTH_WALLET_LOGIN_HOSTS")?;
         if let Some(switch) = read(lookup, "WEB3AUTH_ALLOW_THRESHOLD_KEYS")? {
-            settings.threshold_keys = match &*unquoted(&switch.text).to_ascii_lowercase() {
+            settings.threshold_keys = match &*switch.text.to_ascii_lowercase() {
                 "true" | "1" | "yes" | "on" => true,
                 "false" | "0" | "no" | "off" => false,
                 _ => return Err(switch.error("must be true or false")),
@@ -169,8 +169,8 @@ fn issuers_left_out(lookup: &mut Lookup<'_>) -> Result<Vec<Issuer>, ConfigError>
 
 /// Compose passes a variable that is unset on the host as an empty one.
 fn read(lookup: &mut Lookup<'_>, name: &'static str) -> Result<Option<Setting>, ConfigError> {
-    let text = look_up(lookup, name)?.filter(|text| !unquoted(text).is_empty());
-    Ok(text.map(|text| Setting { name, text }))
+    let setting = look_up(lookup, name)?.map(|text| Setting::new(name, text));
+    Ok(setting.filter(|setting| !setting.text.is_empty()))
 }
 
 fn read_list(lookup: &mut Lookup<'_>, name: &'static str) -> Result<Vec<Setting>, ConfigError> {
@@ -182,23 +182,14 @@ fn look_up(lookup: &mut Lookup<'_>, name: &'static str) -> Result<Option<String>
 }
 
 fn items(name: &'static str, list: &str) -> Vec<Setting> {
-    list.split(',')
-        .map(unquoted)
-        .filter(|item| !item.is_empty())
-        .map(|item| Setting::new(name, item))
-        .collect()
+    let items = list.split(',').map(|item| Setting::new(name, item));
+    items.filter(|item| !item.text.is_empty()).collect()
 }
 
 /// A whole number, times the unit that follows it.
 fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
-    let text = unquoted(text);
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
     let number: u64 = text.strip_suffix(unit)?.parse().ok()?;
     let (_, factor) = units.iter().find(|(name, _)| *name == unit.trim_start())?;
     number.checked_mul(*factor)
-}
-
-/// Docker's `--env-file` keeps the quotes that a shell would remove.
-fn unquoted(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}'))
 }

@@ -82,15 +82,19 @@ async fn a_token_is_found_in_every_place_that_the_layer_reads() {
 }
 
 #[test]
-fn a_token_is_read_from_utf_16_in_either_order_with_or_without_its_mark() {
+fn a_token_is_read_from_utf_16_by_its_mark_and_the_lack_of_one_is_named() {
     let issuer = LocalIssuer::start().unwrap();
     let token = issuer.token(Issuer::Unified).sign();
-    for start in ["\u{feff}", "", "\u{feff}“", "“"] {
+    for (start, status, says) in [
+        ("\u{feff}", 0, "Token: accepted"),
+        ("\u{feff}“", 0, "Token: accepted"),
+        ("", 2, "UTF-16 with a byte-order mark"),
+    ] {
         for bytes_of in [u16::to_le_bytes, u16::to_be_bytes] {
             let text = format!("{start}{token}\r\n");
             let bytes: Vec<u8> = text.encode_utf16().flat_map(bytes_of).collect();
-            check(&issuer).file(&bytes).exits(0).says("Token: accepted");
-            check(&issuer).pipe(&bytes).exits(0).says("Token: accepted");
+            check(&issuer).file(&bytes).exits(status).says(says);
+            check(&issuer).pipe(&bytes).exits(status).says(says);
         }
     }
 }
@@ -110,7 +114,7 @@ fn a_damaged_token_is_not_mended() {
         check(&issuer).file(text).exits(1).says("Token: refused");
     }
     let binary: Vec<u8> = (0..=255).cycle().take(1 << 20).collect();
-    check(&issuer).file(binary).exits(1).says("Token: refused");
+    check(&issuer).file(binary).exits(2).says("NUL bytes");
 }
 
 #[test]

@@ -3,8 +3,9 @@
 use std::{fs, path::Path};
 
 /// Each may use only those before it.
-const ORDER: [&str; 19] = [
+const ORDER: [&str; 20] = [
     "json",
+    "padding",
     "host",
     "clock",
     "issuer",

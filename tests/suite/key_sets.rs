@@ -187,7 +187,7 @@ async fn the_identity_coding_is_asked_for_and_another_is_named() {
     let signer = Signer::new("k");
     for (coding, body, expected) in [
         ("br", &b"\x1b\x2f\0"[..], r#"compressed as "br""#),
-        ("identity", b"\x1f\x8b\x08\0", r#"compressed as "gzip""#),
+        ("identity", b"\xff\xfe{\0}\0", "JSON object in UTF-8"),
         ("identity", b"\x1b\x2f", "not a valid JSON object"),
     ] {
         let client = tower::service_fn(move |request: Request<()>| async move {

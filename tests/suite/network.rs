@@ -129,16 +129,8 @@ async fn a_proxys_failure_is_put_down_to_the_proxy() {
         return assert!(!error.contains("hunter2") && server.fetches() == 0);
     }
     for (status, password, expected) in [
-        (
-            "403",
-            "hunter2",
-            "the proxy in HTTPS_PROXY refused to connect",
-        ),
-        (
-            "407",
-            "hunter2",
-            "the proxy in HTTPS_PROXY wants other credentials",
-        ),
+        ("403", "hunter2", "allow the key server there"),
+        ("407", "hunter2", "proxy authorization required"),
         ("", "hunter2", "the proxy in HTTPS_PROXY could not be used"),
         ("200", "1/hunter2", "percent-encode"),
         ("200", "hunter2#", "percent-encode"),

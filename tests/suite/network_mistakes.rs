@@ -186,7 +186,7 @@ async fn with_a_proxy_the_error_says_whose_scheme_is_wrong() {
         .iter()
         .flat_map(|at| [format!("http://{at}"), at.to_string()])
     {
-        cases.push((proxy, "proxy", "its URL with https://"));
+        cases.push((proxy, "proxy", "check its URL's scheme"));
     }
     for (proxy, whose, advice) in cases {
         let variables = [

@@ -28,6 +28,8 @@ mod json;
 mod keys;
 #[path = "../../src/layer/mod.rs"]
 mod layer;
+#[path = "../../src/padding.rs"]
+mod padding;
 #[path = "../../src/settings/mod.rs"]
 mod settings;
 #[path = "../../src/telemetry.rs"]

@@ -42,7 +42,8 @@ Examples:
 
 const CHECK_HELP: &str = "\
 The token may be quoted, wrapped over lines, or inside a header, a URL, a command or JSON. The text
-may be UTF-8 or UTF-16. The report has no token and no personal claim, except the user's addresses.
+may be UTF-8, or UTF-16 with a byte-order mark. The report has no token and no personal claim, except
+the user's addresses.
 
 Exit status:
   0  Nothing failed, though there may be a warning, such as for the local issuer's variables

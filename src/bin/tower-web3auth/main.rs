@@ -1,10 +1,12 @@
-//! The `tower-web3auth` command. It uses only the library's public API, and no server runs any of it.
+//! The `tower-web3auth` command. It calls only the library's public API, and no server runs it.
 
 #![forbid(unsafe_code)]
 
 mod arguments;
 mod check;
 mod issuer;
+#[path = "../../padding.rs"]
+mod padding;
 
 use std::{
     io::{self, Write as _},

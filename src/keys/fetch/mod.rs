@@ -19,7 +19,10 @@ use super::read::{
     flaw::KeyFlaw,
     jwk::{self, Entries},
 };
-use crate::error::{Excerpt, FetchError};
+use crate::{
+    error::{Excerpt, FetchError},
+    padding::unpadded,
+};
 
 const USER_AGENT: &str = concat!("tower-web3auth/", env!("CARGO_PKG_VERSION"));
 
@@ -153,8 +156,8 @@ impl Fetcher {
         // A mirror may serve a file that an editor saved with a byte-order mark.
         let text = String::from_utf8_lossy(response.body());
         // A client may decode a body and leave the header, so the body is tried first.
-        jwk::read_set(text.trim_start_matches('\u{feff}')).map_err(|flaw| {
-            let Some(coding) = content_coding(response) else {
+        jwk::read_set(unpadded(&text)).map_err(|flaw| {
+            let Some(coding) = content_coding(response.headers()) else {
                 return self.no_usable_key(flaw);
             };
             self.bad_answer(&format!(
@@ -164,14 +167,9 @@ impl Fetcher {
     }
 }
 
-fn content_coding(response: &Response<Bytes>) -> Option<Excerpt> {
-    const GZIP_START: [u8; 2] = [0x1f, 0x8b];
-    let declared = response.headers().get(header::CONTENT_ENCODING);
-    let declared = declared.and_then(|coding| coding.to_str().ok());
-    declared
-        .filter(|coding| !coding.eq_ignore_ascii_case("identity"))
-        .or(response.body().starts_with(&GZIP_START).then_some("gzip"))
-        .map(Excerpt::new)
+fn content_coding(headers: &HeaderMap) -> Option<Excerpt> {
+    let coding = headers.get(header::CONTENT_ENCODING)?.to_str().ok()?;
+    (!coding.eq_ignore_ascii_case("identity")).then(|| Excerpt::new(coding))
 }
 
 fn max_age(headers: &HeaderMap) -> Option<Duration> {

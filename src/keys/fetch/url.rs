@@ -20,7 +20,6 @@ pub(crate) struct JwksUrl {
 impl JwksUrl {
     pub(crate) fn parse(text: &str, allow_insecure_http: bool) -> Result<Self, &'static str> {
         let uri: Uri = text
-            .trim()
             .parse()
             .map_err(|_| "this is not a URL such as https://keys.example.com/jwks")?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) =

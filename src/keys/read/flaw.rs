@@ -15,7 +15,6 @@ pub(crate) enum KeyFlaw {
     OffCurve,
     /// What the text is instead of a key, and what to do.
     NotAKey(&'static str, &'static str),
-    Utf16,
     Html,
     BadJson,
     NoKeys,
@@ -47,11 +46,13 @@ impl fmt::Display for KeyFlaw {
             Self::NotAKey(what, cure) => {
                 return write!(f, "this is {what}, not a public key; {cure}");
             }
-            Self::Utf16 => "the text is UTF-16; save it as UTF-8",
             Self::Html => "this is an HTML page, not JSON",
-            Self::BadJson => "the text is not a valid JSON object",
+            Self::BadJson => "the text is not a valid JSON object in UTF-8",
             Self::NoKeys => "the `keys` list is missing or empty",
-            Self::Unreadable => "the text is not a public key in PEM, base64, JWK or JWKS form",
+            Self::Unreadable => {
+                "the text is not a public key in PEM, base64, hex, JWK or JWKS form; give the key \
+                 alone, in UTF-8, with no name or markup"
+            }
         })
     }
 }

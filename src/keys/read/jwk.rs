@@ -171,21 +171,13 @@ pub(super) fn decode_base64(text: &str) -> Option<Vec<u8>> {
 }
 
 fn explain_json(text: &str) -> KeyFlaw {
-    let text = text.trim();
     if text.is_empty() {
         KeyFlaw::Empty
     } else if text.starts_with('<') {
         KeyFlaw::Html
-    } else if is_utf16(text) {
-        KeyFlaw::Utf16
     } else if serde_json::from_str::<serde::de::IgnoredAny>(text).is_err_and(|e| e.is_eof()) {
         KeyFlaw::CutShort
     } else {
         KeyFlaw::BadJson
     }
-}
-
-/// Read as UTF-8, every other byte of ASCII text in UTF-16 is NUL.
-pub(super) fn is_utf16(text: &str) -> bool {
-    text.matches('\0').count() > text.len() / 3
 }

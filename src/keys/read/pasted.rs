@@ -8,13 +8,13 @@ use super::{
     key::Key,
     pem,
 };
-use crate::json;
+use crate::{json, padding::unpadded};
 
 /// Enough for a key in a JSON string, in a secret that was put into base64 twice.
 const MAX_WRAPPINGS: u8 = 4;
 
 pub(crate) fn read_verification_key(text: &str) -> Result<Entries, KeyFlaw> {
-    let entries = read_wrapped(text, MAX_WRAPPINGS)?;
+    let entries = read_wrapped(text.to_owned())?;
     let mut flaws = entries.passed_over.iter().map(|entry| entry.flaw);
     if !entries.leaked.is_empty() || flaws.any(|flaw| flaw == KeyFlaw::Private) {
         return Err(KeyFlaw::Private);
@@ -22,53 +22,37 @@ pub(crate) fn read_verification_key(text: &str) -> Result<Entries, KeyFlaw> {
     entries.complaint().map_or(Ok(entries), Err)
 }
 
-fn read_wrapped(text: &str, wrappings_left: u8) -> Result<Entries, KeyFlaw> {
-    if jwk::is_utf16(text) {
-        return Err(KeyFlaw::Utf16);
-    }
-    // JSON that is valid as it stands must keep its own escapes.
-    if json::members(text, []).is_some() && !text.contains("-BEGIN ") {
-        return read_json(text);
-    }
-    let text = unescape(text);
-    let text = text.trim_matches(is_quoting);
-    let as_it_stands = refuse_stand_in(text).and_then(|()| read_plain(text));
-    match (&as_it_stands, wrappings_left.checked_sub(1)) {
-        (Err(KeyFlaw::Unreadable | KeyFlaw::BadJson), Some(left)) => {
-            let mut readings = unwrappings(text).map(|inner| read_wrapped(&inner, left));
-            let is_key_or_its_flaw = |reading: &Result<_, _>| {
-                use KeyFlaw::*;
-                !matches!(reading, Err(Unreadable | Empty | NotAKey(..)))
-            };
-            readings.find(is_key_or_its_flaw).unwrap_or(as_it_stands)
+fn read_wrapped(mut text: String) -> Result<Entries, KeyFlaw> {
+    for _ in 0..=MAX_WRAPPINGS {
+        // JSON that is valid as it stands must keep its own escapes.
+        if json::members(&text, []).is_some() {
+            return read_json(&text);
         }
-        _ => as_it_stands,
+        let unescaped = unescape(&text);
+        match read_plain(unpadded(&unescaped)) {
+            Err(KeyFlaw::Unreadable) => text = unwrap(unpadded(&unescaped)),
+            key_or_its_flaw => return key_or_its_flaw,
+        }
     }
+    Err(KeyFlaw::Unreadable)
 }
 
 fn read_plain(text: &str) -> Result<Entries, KeyFlaw> {
+    refuse_stand_in(text)?;
     let keys = if text.is_empty() {
         return Err(KeyFlaw::Empty);
+    } else if text.starts_with('{') {
+        return read_json(text);
     } else if text.contains("-BEGIN ") {
         pem::read_blocks(text)?
-    } else if json::items(text).is_some() {
-        return jwk::read_set(&format!(r#"{{"keys":{text}}}"#));
-    } else if let Some(start) = text.find('{') {
-        // What comes before is a code fence, a comment or a variable's name.
-        return read_json(&text[start..]);
     } else if text.contains("-END ") {
         return Err(KeyFlaw::CutShort);
     } else {
-        let hex = hex::decode(text).ok();
-        let bytes = hex.or_else(|| jwk::decode_base64(text));
+        let bytes = hex::decode(text).ok().or_else(|| jwk::decode_base64(text));
         let bytes = bytes.ok_or(KeyFlaw::Unreadable)?;
-        // A compressed point is not taken, since half of all 32-byte values would pass as one.
-        let bare_point = bytes.starts_with(&[4]).then(|| Key::new(None, &bytes));
-        vec![
-            bare_point
-                .flatten()
-                .map_or_else(|| pem::read_der(&bytes), Ok)?,
-        ]
+        // Libraries often print a key as its bare point.
+        let point = Key::new(None, &bytes).filter(|_| bytes.starts_with(&[4]));
+        vec![point.map_or_else(|| pem::read_der(&bytes), Ok)?]
     };
     Ok(Entries {
         keys,
@@ -82,33 +66,15 @@ fn read_json(text: &str) -> Result<Entries, KeyFlaw> {
     }
     let mut entries = Entries::default();
     entries.add(text);
-    match entries.complaint() {
-        Some(flaw) => Err(flaw),
-        None => Ok(entries),
-    }
+    Ok(entries)
 }
 
-/// What the text would be without each wrapping that it may have.
-fn unwrappings(text: &str) -> impl Iterator<Item = String> {
+/// Takes off one wrapping: base64 if the text is that, or else percent-encoding.
+fn unwrap(text: &str) -> String {
     let from_base64 = jwk::decode_base64(text).and_then(|bytes| String::from_utf8(bytes).ok());
-    // A form writes a space as `+`, and then always escapes a real `+`.
-    let from_url = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let from_form = text.contains("BEGIN+").then(|| text.replace('+', " "));
-    let from_url = from_url(from_form.as_deref().unwrap_or(text));
-    let from_html = [
-        "&#10;", "&#13;", "&#xA;", "&#xD;", "<br>", "<br/>", "<br />",
-    ]
-    .iter()
-    .fold(text.replace("&quot;", "\""), |text, end| {
-        text.replace(end, " ")
-    });
-    let after_name = text.split_once(['=', ':', '|', '>']);
-    let after_name = after_name.map(|(_, value)| value.to_owned());
-    let readings = [from_base64, Some(from_url), Some(from_html), after_name];
-    readings
-        .into_iter()
-        .flatten()
-        .filter(move |inner| inner != text)
+    // A form writes a space as `+`.
+    let text = text.replace("+PUBLIC+KEY-", " PUBLIC KEY-");
+    from_base64.unwrap_or_else(|| percent_decode_str(&text).decode_utf8_lossy().into())
 }
 
 /// Refuses, by name, what deployments often pass by mistake in a key's place.
@@ -139,7 +105,7 @@ fn unescape(text: &str) -> String {
     let (mut characters, mut escaped) = (text.chars(), false);
     while let Some(character) = characters.next() {
         match (escaped, character) {
-            (_, '\\' | '\u{feff}' | '\u{200b}') => {}
+            (_, '\\') => {}
             (true, 'n' | 'r' | 't') => plain.push(' '),
             // .NET and Gson write `+` and `=` this way.
             (true, 'u') => {
@@ -153,8 +119,4 @@ fn unescape(text: &str) -> String {
         escaped = character == '\\';
     }
     plain
-}
-
-fn is_quoting(character: char) -> bool {
-    character.is_control() || " \"'`“”‘’;,".contains(character)
 }

@@ -1,6 +1,9 @@
 //! Public keys as PEM blocks or as bare DER (RFC 7468 and 5480).
 
-use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
+use spki::{
+    ObjectIdentifier, SubjectPublicKeyInfoRef,
+    der::{AnyRef, ErrorKind},
+};
 
 use super::{flaw::KeyFlaw, jwk::decode_base64, key::Key};
 
@@ -53,22 +56,19 @@ pub(super) fn read_der(der: &[u8]) -> Result<Key, KeyFlaw> {
         .ok_or(KeyFlaw::OffCurve)
 }
 
-/// Tells from its first bytes what some DER is, when it is not a whole public key.
+/// What some DER is, when it is not a whole public key.
 fn explain_der(der: &[u8]) -> KeyFlaw {
     const SEQUENCE: u8 = 0x30;
     const INTEGER: u8 = 0x02;
-    let (length, content) = match der {
-        [SEQUENCE, 0x82, high, low, content @ ..] => (u16::from_be_bytes([*high, *low]), content),
-        [SEQUENCE, 0x81, length, content @ ..] | [SEQUENCE, length @ ..=0x7f, content @ ..] => {
-            (u16::from(*length), content)
-        }
-        [] | [SEQUENCE, ..] => return KeyFlaw::CutShort,
-        _ => return KeyFlaw::Unreadable,
-    };
-    match content {
+    match (
+        der,
+        AnyRef::try_from(der)
+            .map(AnyRef::value)
+            .map_err(|e| e.kind()),
+    ) {
         // PKCS #1, PKCS #8 and SEC1 private keys all open with a version number.
-        [INTEGER, 1, 0 | 1, ..] => KeyFlaw::Private,
-        _ if content.len() < usize::from(length) => KeyFlaw::CutShort,
+        ([SEQUENCE, ..], Ok([INTEGER, 1, 0 | 1, ..])) => KeyFlaw::Private,
+        ([] | [SEQUENCE, ..], Err(ErrorKind::Incomplete { .. })) => KeyFlaw::CutShort,
         _ => KeyFlaw::Unreadable,
     }
 }

@@ -4,7 +4,7 @@
 use percent_encoding::percent_decode_str;
 
 use super::unverified::Unverified;
-use crate::Failure;
+use crate::{Failure, padding::unpadded};
 
 /// `{"` and a letter in base64, which is how a JWT's header and payload begin.
 pub const TOKEN_START: &str = "eyJ";
@@ -83,13 +83,12 @@ fn unwrap_lines(text: &str) -> String {
 }
 
 fn without_label(text: &str) -> &str {
-    let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}');
-    let mut text = text.trim_matches(is_padding);
+    let mut text = unpadded(text);
     for label in ["authorization:", "bearer"] {
         if let Some((start, rest)) = text.split_at_checked(label.len())
             && start.eq_ignore_ascii_case(label)
         {
-            text = rest.trim_matches(is_padding);
+            text = unpadded(rest);
         }
     }
     text

@@ -1,4 +1,4 @@
-//! Reads the text that holds a token, however it was saved.
+//! Reads the text that holds a token.
 
 use std::{
     fs::File,
@@ -51,7 +51,14 @@ pub fn read(file: Option<File>, is_named: bool) -> Result<Option<String>, Failur
             "Warning: only the first 256 KiB of the text are read."
         );
     }
-    Ok(is_given.then(|| decode(&bytes)))
+    // A byte-order mark overrides the encoding.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    if text.contains('\0') {
+        let problem =
+            "the text has NUL bytes; save it as UTF-8, or as UTF-16 with a byte-order mark";
+        return Err(Failure::WrongCall(problem.into()));
+    }
+    Ok(is_given.then(|| text.into()))
 }
 
 /// A script or `docker exec -i` may leave the input open and send nothing. A pipe that ends at once
@@ -74,19 +81,4 @@ fn with_notice<T>(read: impl FnOnce() -> T) -> T {
 /// Leaves out the file's name, which may be part of a token.
 fn unreadable(error: io::Error) -> Failure {
     Failure::WrongCall(format!("cannot read the token's file: {error}"))
-}
-
-/// With or without a byte-order mark, UTF-16 shows in the zero beside each ASCII character.
-fn decode(bytes: &[u8]) -> String {
-    let (pairs, _) = bytes.as_chunks::<2>();
-    let mostly_zero = |side: usize| {
-        let zeros = pairs.iter().filter(|pair| pair[side] == 0);
-        zeros.count() > pairs.len() / 2
-    };
-    let unit = match (mostly_zero(0), mostly_zero(1)) {
-        (false, false) => return String::from_utf8_lossy(bytes).into_owned(),
-        (true, false) => u16::from_be_bytes,
-        (_, true) => u16::from_le_bytes,
-    };
-    String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit)))
 }

@@ -3,6 +3,7 @@
 use std::env;
 
 use super::report::{Report, quoted};
+use crate::padding::unpadded;
 
 /// The id for which `from_env` logs its warning. A test keeps it the same as the issuer's.
 const LOCAL_CLIENT_ID: &str = "local-test-client-id";
@@ -23,8 +24,7 @@ pub const VARIABLES: [&str; 10] = [
 
 pub fn warn_of_local_issuer(report: &Report) {
     let ids = env::var("WEB3AUTH_CLIENT_ID").unwrap_or_default();
-    let is_padding = |c: char| c.is_whitespace() || matches!(c, ',' | '"' | '\'' | '\u{feff}');
-    if ids.split(is_padding).any(|id| id == LOCAL_CLIENT_ID) {
+    if ids.split(',').any(|id| unpadded(id) == LOCAL_CLIENT_ID) {
         report.line(
             "Warning: WEB3AUTH_CLIENT_ID is set for the local issuer, which logs in anyone as any \
              user. Keep its variables out of production.",
@@ -37,11 +37,9 @@ pub fn name_unread(report: &Report) {
     for (name, _) in env::vars_os() {
         let name = name.to_string_lossy();
         let capitals = name.to_ascii_uppercase();
-        // A file of variables may have left a space or its byte-order mark before the name.
-        let bare = capitals.trim_start_matches([' ', '\t', '\u{feff}']);
         // Windows ignores the case of a name.
         let looked_up: &str = if cfg!(windows) { &capitals } else { &name };
-        if bare.starts_with("WEB3AUTH_") && !VARIABLES.contains(&looked_up) {
+        if unpadded(&capitals).starts_with("WEB3AUTH_") && !VARIABLES.contains(&looked_up) {
             report.line(format!(
                 "Warning: tower-web3auth does not read {}. `check --help` lists what it reads.",
                 quoted(&name)

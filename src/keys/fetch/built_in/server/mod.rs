@@ -1,5 +1,6 @@
 //! The built-in HTTP client on a server: hyper over rustls, through a proxy if the environment names one.
 
+mod advice;
 mod proxy;
 mod roots;
 mod stage;
@@ -26,12 +27,12 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject as _},
 };
 
-use self::proxy::{BLAMED, NOT_TLS, Proxy};
+use self::proxy::Proxy;
 use crate::{
     error::ConfigError,
     keys::fetch::{
         Progress,
-        client::{BoxError, HttpClient, chain_of_causes, exchange},
+        client::{BoxError, HttpClient, exchange},
     },
 };
 
@@ -50,8 +51,7 @@ pub(crate) fn read_root_certificates(pems: &[String]) -> Result<RootCertStore, C
     let mut roots = RootCertStore::empty();
     for pem in pems {
         let before = roots.len();
-        let pem = pem.trim_start_matches('\u{feff}').as_bytes();
-        for certificate in CertificateDer::pem_slice_iter(pem) {
+        for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
             let certificate =
                 certificate.map_err(|_| error("the PEM text is cut short or damaged".into()))?;
             roots
@@ -87,7 +87,7 @@ impl Transport {
         let direct = tcp(stage::LOOKUP, stage::CONNECTING);
         if request.uri().scheme() != Some(&Scheme::HTTPS) {
             let response = send_over(direct, request, &progress).await;
-            return response.map_err(explain_over_http);
+            return response.map_err(advice::over_http);
         }
         *progress.current() = Some(stage::ROOTS);
         let last_good = self.last_good_tls().clone();
@@ -109,7 +109,7 @@ impl Transport {
             }
         };
         *self.last_good_tls() = response.is_ok().then_some(tls);
-        response.map_err(|error| explain_over_https(error, unread_roots))
+        response.map_err(|error| advice::over_https(error, unread_roots))
     }
 
     fn last_good_tls(&self) -> MutexGuard<'_, Option<Arc<ClientConfig>>> {
@@ -148,35 +148,6 @@ where
         .pool_max_idle_per_host(0)
         .build(connector);
     exchange(client, request).await
-}
-
-/// A server that speaks TLS answers plain HTTP with an alert, or just hangs up.
-fn explain_over_http(error: BoxError) -> BoxError {
-    let causes = chain_of_causes(&*error);
-    let signs = [
-        "invalid HTTP version",
-        "connection closed before message completed",
-        "connection error",
-    ];
-    if !signs.iter().any(|sign| causes.contains(sign)) {
-        return error;
-    }
-    let advice = "if it speaks TLS, its URL must start with https://";
-    format!("the key server gave no HTTP answer; {advice} ({causes})").into()
-}
-
-fn explain_over_https(error: BoxError, unread_roots: Option<String>) -> BoxError {
-    let causes = chain_of_causes(&*error);
-    if causes.contains(NOT_TLS) && !causes.contains(BLAMED) {
-        let what = "does not speak TLS, though its URL starts with https://";
-        return format!("the key server {what} ({causes})").into();
-    }
-    match unread_roots {
-        Some(why) if causes.contains("UnknownIssuer") => {
-            format!("{causes}; some of the system's root certificates were not read ({why})").into()
-        }
-        _ => error,
-    }
 }
 
 /// Named explicitly: the process default belongs to the host, and panics if both are compiled in.

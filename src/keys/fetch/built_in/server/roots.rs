@@ -3,30 +3,24 @@
 use std::{env, ffi::OsStr, path::Path};
 
 use rustls::RootCertStore;
-use rustls_native_certs::{CertificateResult, ErrorKind, load_certs_from_paths, load_native_certs};
+use rustls_native_certs::{CertificateResult, load_certs_from_paths, load_native_certs};
 
-const USUAL_FILES: [&str; 6] = [
-    "/etc/ssl/certs/ca-certificates.crt",                // Debian
-    "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem", // Red Hat
-    "/etc/pki/tls/certs/ca-bundle.crt",                  // Fedora
-    "/etc/ssl/ca-bundle.pem",                            // SUSE
-    "/etc/ssl/cert.pem",                                 // Alpine, macOS and OpenBSD
-    "/usr/local/etc/ssl/cert.pem",                       // FreeBSD
-];
-const USUAL_FOLDERS: [&str; 2] = ["/etc/ssl/certs", "/etc/pki/tls/certs"];
+use crate::padding::unpadded;
 
 /// Adds the system's roots to `roots`, and blocks meanwhile. If some could not be read, it also
 /// returns why.
 pub(super) fn with_systems(
     mut roots: RootCertStore,
 ) -> Result<(RootCertStore, Option<String>), String> {
-    let (found, flaw_of_file) = match env::var_os("SSL_CERT_FILE") {
-        None => (load_native_certs(), None),
-        Some(file) if is_empty(&file) => (load_as_if_unset(&file), hidden_store()),
-        Some(file) => (load_native_certs(), flaw_of(file.as_ref())),
+    let (found, mut unread) = match env::var_os("SSL_CERT_FILE") {
+        None => (vec![load_native_certs()], None),
+        Some(file) if is_empty(&file) => (load_as_if_unset(), hidden_store()),
+        Some(file) => (vec![load_native_certs()], flaw_of(file.as_ref())),
     };
-    roots.add_parsable_certificates(found.certs);
-    let unread = flaw_of_file.or_else(|| found.errors.first().map(ToString::to_string));
+    for found in found {
+        roots.add_parsable_certificates(found.certs);
+        unread = unread.or(found.errors.first().map(ToString::to_string));
+    }
     if roots.is_empty() {
         let detail = unread.map(|why| format!(" ({why})")).unwrap_or_default();
         return Err(format!(
@@ -37,35 +31,25 @@ pub(super) fn with_systems(
     Ok((roots, unread))
 }
 
-/// As for our own variables. Compose passes a variable that is unset on the host as an empty one.
+/// Compose passes a variable that is unset on the host as an empty one.
 fn is_empty(value: &OsStr) -> bool {
-    let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}');
-    value.to_string_lossy().chars().all(is_padding)
+    unpadded(&value.to_string_lossy()).is_empty()
 }
 
 /// `rustls-native-certs` takes an empty value for a file's name, and then does not look where the
 /// system keeps its roots. It has no function that only looks there, and a library must not change
 /// the environment.
-fn load_as_if_unset(empty: &OsStr) -> CertificateResult {
-    if env::var_os("SSL_CERT_DIR").is_some_and(|folders| !is_empty(&folders)) {
-        let mut found = load_native_certs();
-        found
-            .errors
-            .retain(|error| !matches!(&error.kind, ErrorKind::Io { path, .. } if path == empty));
-        return found;
-    }
-    // On Windows these would be folders that any user can make.
-    let exists = |path: &&Path| cfg!(unix) && path.exists();
-    let file = USUAL_FILES.iter().map(Path::new).find(exists);
-    let mut found = load_certs_from_paths(file, None);
-    for folder in USUAL_FOLDERS.iter().map(Path::new).filter(exists) {
-        let more = load_certs_from_paths(None, Some(folder));
-        found.certs.extend(more.certs);
-        found.errors.extend(more.errors);
-    }
-    found.certs.sort_unstable_by(|a, b| a.cmp(b));
-    found.certs.dedup();
-    found
+fn load_as_if_unset() -> Vec<CertificateResult> {
+    let usual = openssl_probe::probe();
+    let (file, folders) = match env::var_os("SSL_CERT_DIR").filter(|value| !is_empty(value)) {
+        Some(folders) => (None, env::split_paths(&folders).collect()),
+        None if cfg!(unix) => (usual.cert_file, usual.cert_dir),
+        // On Windows, the usual places are folders that any user can make.
+        None => (None, Vec::new()),
+    };
+    let in_folders = folders.iter().map(|f| load_certs_from_paths(None, Some(f)));
+    let in_file = load_certs_from_paths(file.as_deref(), None);
+    in_folders.chain([in_file]).collect()
 }
 
 /// These systems keep roots in a store that is no file, which `load_as_if_unset` cannot reach.
@@ -79,11 +63,10 @@ fn hidden_store() -> Option<String> {
 fn flaw_of(file: &Path) -> Option<String> {
     let found = load_certs_from_paths(Some(file), None);
     let (usable, _) = RootCertStore::empty().add_parsable_certificates(found.certs);
-    let why = found.errors.first().map(|error| match &error.kind {
-        ErrorKind::Io { inner, .. } => format!(": {inner}"),
-        _ => ": its text is cut short or damaged".to_owned(),
-    });
-    let why = why.unwrap_or_default();
+    let why = found
+        .errors
+        .first()
+        .map_or(String::new(), |e| format!(": {e}"));
     (usable == 0)
         .then(|| format!("SSL_CERT_FILE names {file:?}, which gives no PEM certificate{why}"))
 }

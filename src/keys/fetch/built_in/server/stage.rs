@@ -2,7 +2,6 @@
 
 use std::{
     future::pending,
-    io,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -10,6 +9,7 @@ use std::{
 use tokio::time::error::Elapsed;
 use tower_service::Service;
 
+use super::advice::find;
 use crate::keys::fetch::{Progress, client::BoxError};
 
 // Each follows "timed out after 5s".
@@ -62,7 +62,7 @@ where
         let working = self.inner.call(target);
         Box::pin(async move {
             let outcome = working.await.map_err(Into::into);
-            if outcome.as_ref().is_err_and(is_connect_timeout) {
+            if outcome.as_ref().err().and_then(find::<Elapsed>).is_some() {
                 // hyper's timer is there to move on to the next address, and it races the limit on
                 // the whole fetch. Leaving the end to that limit gives one fault one error.
                 return pending().await;
@@ -71,10 +71,4 @@ where
             outcome
         })
     }
-}
-
-fn is_connect_timeout(error: &BoxError) -> bool {
-    let cause = error.source().and_then(|cause| cause.downcast_ref());
-    let cause = cause.and_then(io::Error::get_ref);
-    cause.is_some_and(|cause| cause.is::<Elapsed>())
 }
