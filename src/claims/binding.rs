@@ -144,9 +144,7 @@ impl IdentityClaims {
     /// Check a ban against all of them, but store a logout only under the
     /// [`own_addresses`](Self::own_addresses).
     ///
-    /// The order of linked wallets is unknown, so give a position no meaning. The `curve` option of
-    /// older SDKs can leave out one of the app keys, and so give a user a second
-    /// [`account`](Self::account).
+    /// The order of linked wallets is unknown, so give a position no meaning.
     ///
     /// Unreadable entries are left out, as are threshold keys unless they are allowed, and all keys
     /// from an issuer that vouches for addresses only. Addresses are derived on the first call and

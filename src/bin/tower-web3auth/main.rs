@@ -4,6 +4,8 @@
 
 mod arguments;
 mod check;
+#[path = "../../error/excerpt.rs"]
+mod excerpt;
 mod issuer;
 #[path = "../../padding.rs"]
 mod padding;

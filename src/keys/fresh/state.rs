@@ -1,4 +1,7 @@
-//! What is known about an issuer's keys, and what follows from it. No task, lock or network.
+//! What is known about an issuer's keys, and the rules for when to fetch them and who must wait.
+//!
+//! The keys are *due* one refresh period after the last fetch, and a task then fetches them in the
+//! background. After two periods they are *overdue*, and requests wait for that fetch.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,42 +23,45 @@ const MAX_FETCHES_AWAITED: u8 = 2;
 pub(super) struct State {
     pub(super) timing: Timing,
     pub(super) store: KeyStore,
-    /// The date of the last good fetch.
+    /// When the keys were last fetched, from which their age is counted.
     pub(super) fetched_at: Option<Instant>,
     /// Why the last fetch failed, if it did.
     pub(super) failure: Option<FetchError>,
     pub(super) failures_in_a_row: u32,
-    /// The last fetch that failed after a pause, and its failure. It counts if a caller gives up.
+    /// The last fetch that got no answer while this process was frozen. The server may be well, so
+    /// this counts as a failure only if a caller has waited through two fetches in vain.
     pub(super) excused: Option<(Fetch, Failed)>,
     /// When the next fetch is due. `None` until the issuer is first used.
     pub(super) due_at: Option<Moment>,
-    /// From then on, requests wait for a fetch.
+    /// When the keys become overdue.
     overdue_at: Option<Moment>,
-    /// Until then, callers that lack a key get the failure and cause no fetch.
+    /// After a failure, a caller whose key is not held gets 503 until this time, with no new fetch.
     backoff_until: Option<Instant>,
-    /// Until then, an unknown `kid` causes no fetch.
+    /// After a fetch for an unknown `kid`, another unknown one is simply refused until this time.
     cooldown_until: Option<Instant>,
-    /// No fetch is sent before then.
+    /// The earliest time for the next fetch, whatever the settings are.
     next_send_at: Option<Instant>,
     pub(super) task: Task,
     pub(super) newest: Newest,
-    /// Each waiting caller holds a clone, so its count falls even if the caller is dropped.
+    /// Counts the waiting callers. Each holds a clone, so one that is dropped stops counting.
     waiters: Arc<()>,
 }
 
-/// Fetches are numbered as they begin, and may overlap. These are the highest numbers so far.
+/// Fetches are numbered as they begin. They can overlap, since a new one starts if an older one is
+/// stuck. Each field is the number of the newest fetch that has come that far.
 #[derive(Default)]
 pub(super) struct Newest {
-    /// Only the task that began this one schedules the next.
+    /// Has begun. Only its task goes on to schedule the next fetch, and older tasks end.
     pub(super) begun: u64,
-    /// Ended in any way, even without an outcome.
+    /// Has ended, even if it was stopped before it had keys or an error.
     pub(super) ended: u64,
-    /// Its outcome is in the state, and that of any older fetch is thrown away.
+    /// Has had its keys or its error stored. What an older fetch brings later is thrown away.
     pub(super) recorded: u64,
-    /// Succeeded, and asked caches on the way to revalidate.
+    /// Has brought keys that no cache on the way may have answered from its own copy.
     revalidated: u64,
 }
 
+/// What the background task is doing. `ran_at` is when its fetch last showed that it is running.
 #[derive(Clone, Copy)]
 pub(super) enum Task {
     Absent,
@@ -80,13 +86,15 @@ pub(super) struct Fetch {
     pub(super) purpose: Purpose,
     /// The age of its keys, or the backoff after its failure, is counted from then.
     pub(super) date: Moment,
-    /// Whether it failed only after more than `fetch_timeout`, and so may be no fault of the server.
+    /// Whether short freezes may have made it fail: it took longer than `fetch_timeout`, got no
+    /// answer, and nobody was waiting. Such a failure does not put off the time when keys are overdue.
     pub(super) was_stretched: bool,
 }
 
 /// One call that may have to wait for keys.
 #[derive(Default)]
 pub(super) struct Caller {
+    /// The number of the newest fetch that had begun when the caller came.
     pub(super) arrived_after: u64,
     /// The number of the last fetch that it has joined or begun.
     pub(super) awaited: u64,
@@ -94,14 +102,14 @@ pub(super) struct Caller {
     waiter: Option<Arc<()>>,
 }
 
-/// What a caller without an answer does.
+/// Whether a caller that must wait joins the fetch that is under way, runs a new one, or gives up.
 pub(super) enum Plan {
     Join,
     Run,
     GiveUp,
 }
 
-/// What the newest task does.
+/// The task's next step: send a fetch, wait out the least gap between two, or rest until one is due.
 pub(super) enum Next {
     Send(Purpose, Option<HeaderValue>),
     KeepGap(Instant),
@@ -169,7 +177,8 @@ impl State {
         self.fetched_at.is_some_and(is_young) && self.store.set.has(kid)
     }
 
-    /// Until when a request whose key is held needs nothing but the key set.
+    /// Until when a request whose key is held may use it without taking the lock and asking here.
+    /// That ends when the keys are overdue or too old, or when a request must start a fetch.
     pub(super) fn settled_until(&self, now: Moment) -> Option<Moment> {
         let stale_at = self.fetched_at? + self.timing.max_stale;
         let stale_at = now + stale_at.saturating_duration_since(now.monotonic);
@@ -190,7 +199,7 @@ impl State {
         self.due_at.is_some_and(|at| now.has_reached(at))
     }
 
-    /// For how long the newest fetch has not run, if it is under way.
+    /// If a fetch is under way, the time since it last showed that it is running.
     pub(super) fn fetch_idle_for(&self, now: Moment) -> Option<Duration> {
         match self.task {
             Task::Fetching { ran_at, .. } => Some(now.since(ran_at)),
@@ -198,8 +207,8 @@ impl State {
         }
     }
 
-    /// The rules for waiting. A caller waits through two fetches at most, and joins one that is under
-    /// way if it can. Whoever begins the second, `begin` keeps caches from answering it.
+    /// Decides how a caller waits. It waits through two fetches at most. It joins the one that is
+    /// under way, unless that seems frozen or the caller has already waited for it.
     pub(super) fn plan(&mut self, caller: &mut Caller, purpose: Purpose, now: Moment) -> Plan {
         if caller.fetches_awaited == MAX_FETCHES_AWAITED {
             return Plan::GiveUp;
@@ -220,17 +229,18 @@ impl State {
         plan
     }
 
-    /// Hands the schedule to a task, which fetches first if there is a `purpose`.
+    /// Gives out the next number, to a task that then takes over from all older ones. With a
+    /// `purpose` the task fetches at once, and without one it rests until the keys are due.
     pub(super) fn begin(&mut self, purpose: Option<Purpose>, now: Moment) -> u64 {
         self.task = Task::Sleeping;
         if let Some(mut purpose) = purpose {
-            // This is a waiting caller's second fetch and its last, so no cache may answer it.
+            // Whoever still waits has had one fetch and gets only this one more, so no cache may answer.
             if purpose == Purpose::Routine && self.has_waiters() {
                 purpose = Purpose::Revalidate;
             }
             let ran_at = now;
             self.task = Task::Fetching { purpose, ran_at };
-            // If this fetch leaves no outcome, the task retries then and not in a loop.
+            // A freeze can end this fetch with nothing stored, and the retry must not come at once.
             let retry_at = now + self.timing.refetch_cooldown.min(self.period());
             let still_ahead = self.due_at.filter(|&at| !now.has_reached(at));
             self.due_at = still_ahead.or(Some(retry_at));
@@ -239,7 +249,7 @@ impl State {
         self.newest.begun
     }
 
-    /// If the answer is to send, this notes that the fetch is sent `now`.
+    /// The task's next step. If that is to send a fetch, this notes that it is sent `now`.
     pub(super) fn next_for_task(&mut self, now: Moment) -> Option<Next> {
         let Task::Fetching { purpose, .. } = self.task else {
             return Some(Next::Rest(self.due_at?.monotonic));
@@ -260,7 +270,7 @@ impl State {
         }
     }
 
-    /// Takes in a fetch's outcome, and sets the time of the next.
+    /// Stores a fetch's outcome, and sets when the keys are next due and overdue.
     pub(super) fn record(&mut self, fetch: Fetch, outcome: Result<(), Failed>) {
         let (period, at) = (self.period(), fetch.date);
         self.newest.recorded = fetch.number;
@@ -285,7 +295,8 @@ impl State {
                     .timing
                     .retry_delay(failures, period, failed.retry_after);
                 self.backoff_until = Some(at.monotonic + delay);
-                // A retry may hang too, and on a running host that must not make the keys overdue.
+                // The keys must not become overdue while the retry hangs, or every request
+                // would wait during an outage.
                 let (ticks, tick) = self.timing.waiting_ticks();
                 (delay, period.max(tick * ticks))
             }

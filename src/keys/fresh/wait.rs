@@ -16,21 +16,22 @@ use crate::{
 
 const NO_RUNTIME: &str = "fetching needs a Tokio runtime, and none is running on this thread";
 
-/// A Worker's request that another one woke would go on in the other's context, where it cannot read
-/// its own body. So it looks at the state this often, on its own timer.
+/// On a Worker, one request must not wake another: the runtime would run it as part of the first,
+/// where it cannot read its own body. So a waiting request looks at the state this often.
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
-/// How late a fetch that is alive may be with its tick, beside a caller on the same thread.
+/// How much later than a waiting caller's timer a running fetch's timer may fire.
 const GRACE: Duration = Duration::from_millis(250);
 
 impl Shared {
-    /// Joins or starts fetches until there is an answer. Dropping the future cancels none of them.
+    /// Joins or starts fetches until `answer` gives one, or two fetches have passed. `purpose` says
+    /// why a new one is needed. Dropping the future cancels no fetch.
     pub(super) async fn wait<T>(
         self: &Arc<Self>,
         purpose: impl Fn(&State, Moment) -> Purpose,
         answer: impl Fn(&State, Moment, u64) -> Option<T>,
     ) -> Result<T, FetchError> {
-        // A Worker never frees a request that it cancels while that waits.
+        // If the client hung up now, a Worker would stop this request without freeing its memory.
         let _alive = host::keep_alive();
         let (url, arrived_after) = (&self.fetcher.url, self.lock().newest.begun);
         let mut caller = Caller::default();
@@ -59,7 +60,7 @@ impl Shared {
         self.last_answer(arrived_after, answer)
     }
 
-    /// Returns once the fetch `is_over`, or has had its time.
+    /// Returns once the fetch `is_over`, or after a little more than `fetch_timeout`.
     async fn wait_for_one_fetch(
         &self,
         is_over: impl Fn(&State, Moment) -> bool,
@@ -82,8 +83,9 @@ impl Shared {
         watched.unwrap_or(Ok(()))
     }
 
-    /// A Worker's task stops without notice. But there is one thread, so a fetch that is alive runs
-    /// during each of a caller's longer ticks.
+    /// A Worker can stop a fetch without running any of our code. But a running fetch notes the time
+    /// at each [tick](ticks), on the same thread as the caller, whose own ticks are no shorter. So
+    /// if a whole tick of the caller's has passed without such a note, the fetch has stopped.
     fn end_stopped_fetch(&self, tick_began_at: &mut Moment) -> bool {
         let (now, state) = (self.clock.moment(), self.lock());
         let (_, tick) = self.timing.waiting_ticks();

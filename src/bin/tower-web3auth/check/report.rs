@@ -3,11 +3,9 @@
 use std::io::{self, Write as _};
 
 use super::find::{TOKEN_START, is_token_character};
+use crate::excerpt::Excerpt;
 
 const HIDDEN: &str = "(hidden)";
-
-/// As in the library's errors: room for a client id, and too little for a token.
-const MAX_QUOTED_CHARS: usize = 100;
 
 /// A shorter value, such as the name `test`, also turns up inside other text by chance.
 const MIN_DISTINCT_BYTES: usize = 8;
@@ -50,12 +48,8 @@ impl Report {
     }
 }
 
-/// Untrusted text in quotes, cut short, and escaped to printable ASCII.
 pub fn quoted(text: &str) -> String {
-    let mut escaped = text.escape_default();
-    let start: String = escaped.by_ref().take(MAX_QUOTED_CHARS).collect();
-    let ellipsis = if escaped.next().is_some() { "..." } else { "" };
-    format!("\"{start}\"{ellipsis}")
+    Excerpt::new(text).to_string()
 }
 
 /// A token may have been put into a setting, or into another token's header.
