@@ -1,5 +1,5 @@
-//! A WebSocket echo server that a browser can authenticate to, and that hangs up when the login
-//! ends.
+//! A WebSocket echo server that a browser can authenticate to. The layer closes each socket when its
+//! login ends, so the handler has no code for that.
 //!
 //! `cargo run --example websocket`
 
@@ -11,7 +11,7 @@ use std::{process::ExitCode, time::Duration};
 
 use axum::{
     Router,
-    extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code},
+    extract::ws::{Message, WebSocket, WebSocketUpgrade},
     response::Response,
     routing::any,
 };
@@ -56,28 +56,14 @@ async fn serve() -> Result<(), BoxError> {
 
 async fn upgrade(claims: IdentityClaims, upgrade: WebSocketUpgrade) -> Response {
     // A browser hangs up unless the server selects one of the subprotocols that it offered.
-    upgrade
-        .protocols(["echo"])
-        .on_upgrade(|socket| until_login_ends(socket, claims))
+    let upgrade = upgrade.protocols(["echo"]);
+    upgrade.on_upgrade(async |socket| {
+        // An error means only that the socket has closed.
+        let _ = echo(socket, claims).await;
+    })
 }
 
-/// A socket outlives the request that the layer checked, so closing it is this handler's job. The
-/// login ends when its token expires, or when a rule with `recheck_every` refuses it.
-async fn until_login_ends(mut socket: WebSocket, claims: IdentityClaims) {
-    let why = tokio::select! {
-        biased;
-        why = claims.ended() => why,
-        _ = echo(&mut socket, &claims) => return,
-    };
-    let farewell = Message::Close(Some(CloseFrame {
-        code: close_code::POLICY,
-        reason: why.code().into(),
-    }));
-    // The peer may be gone or not reading, and the socket is dropped either way.
-    let _ = tokio::time::timeout(Duration::from_secs(5), socket.send(farewell)).await;
-}
-
-async fn echo(socket: &mut WebSocket, claims: &IdentityClaims) -> Result<(), axum::Error> {
+async fn echo(mut socket: WebSocket, claims: IdentityClaims) -> Result<(), axum::Error> {
     let who = claims.evm_address().map(|address| address.to_string());
     let greeting = format!("Hello, {}", who.as_deref().unwrap_or("friend"));
     socket.send(greeting.into()).await?;

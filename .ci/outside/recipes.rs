@@ -5,10 +5,6 @@ mod callers {
     include!("callers.rs");
 }
 
-mod forward {
-    include!("forward.rs");
-}
-
 mod limits {
     include!("limits.rs");
 
@@ -21,14 +17,6 @@ mod limits {
 
 mod routes {
     include!("routes.rs");
-}
-
-mod socket {
-    include!("socket.rs");
-
-    pub fn route() -> axum::routing::MethodRouter {
-        axum::routing::any(upgrade)
-    }
 }
 
 mod uploads {
@@ -47,14 +35,14 @@ use std::{
 use axum::{
     Extension, Router,
     body::{Body, to_bytes},
-    extract::{Multipart, multipart::MultipartError},
+    extract::{Multipart, WebSocketUpgrade, multipart::MultipartError},
     http::{
         Request,
         request::{Builder, Parts},
     },
     middleware::from_fn_with_state,
     response::{Response, Sse, sse::Event},
-    routing::{get, post},
+    routing::{any, get, post},
     serve::Listener,
 };
 use callers::Caller;
@@ -62,7 +50,6 @@ use futures_util::{FutureExt as _, SinkExt as _, StreamExt as _, future::join_al
 use governor::{Quota, RateLimiter};
 use tokio::{
     io::{DuplexStream, duplex},
-    net::TcpListener,
     sync::Semaphore,
     time::{Instant, sleep, timeout},
 };
@@ -71,13 +58,17 @@ use tokio_tungstenite::{
     tungstenite::{Message, client::IntoClientRequest as _},
 };
 use tower::ServiceExt as _;
+use tower_http::services::ServeDir;
 use tower_web3auth::{
     Address, AuthError, AuthorizeLayer, IdentityClaims, Issuer, LoginCookie, TokenSource,
     Web3AuthLayer,
     testing::{LocalIssuer, TestToken},
 };
 
-const PERIOD: Duration = Duration::from_secs(10);
+include!("fallback.rs");
+
+/// How often the layers check an open login by default.
+const PERIOD: Duration = Duration::from_secs(30);
 const KEY: &str = "the services' key";
 const PLENTY: u32 = 100_000;
 
@@ -112,7 +103,6 @@ impl World {
             let is_banned = table.bans.contains(&claims.account());
             (!is_banned).then_some(()).ok_or_else(AuthError::forbidden)
         });
-        let members = members.recheck_every(PERIOD);
         Self {
             issuer,
             auth,
@@ -156,7 +146,15 @@ fn own_routes() -> Router {
     Router::new()
         .route("/me", get(async || "me"))
         .route("/feed", get(feed))
-        .route("/ws", socket::route())
+        .route("/ws", any(echo))
+}
+
+async fn echo(upgrade: WebSocketUpgrade) -> Response {
+    upgrade.on_upgrade(async |mut socket| {
+        while let Some(Ok(message)) = socket.recv().await {
+            let _ = socket.send(message).await;
+        }
+    })
 }
 
 async fn open(app: &Router, request: Builder) -> Response {
@@ -243,7 +241,7 @@ async fn a_stream_or_a_socket_holds_one_of_twenty_slots_until_it_closes() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_slot_is_held_without_rechecks_too_and_an_idle_user_is_forgotten() {
+async fn a_slot_is_held_without_a_rule_too_and_an_idle_user_is_forgotten() {
     let (world, limits) = (World::new(), limits::start(per_hour(PLENTY)));
     let limit = from_fn_with_state(limits.clone(), limits::check);
     let app = own_routes().route_layer((world.auth.clone(), limit));
@@ -270,7 +268,7 @@ async fn the_cap_keeps_one_users_streams_from_getting_anothers_cut() {
             }
             Ok(())
         });
-        world.members = members.recheck_every(PERIOD);
+        world.members = members;
         let app = match is_capped {
             true => world.app(PLENTY),
             false => own_routes().route_layer((world.auth.clone(), world.members.clone())),
@@ -398,14 +396,9 @@ async fn a_second_service_sees_the_caller_from_a_header_or_the_cookie_and_applie
     second.ban("mallory");
     let name = async |claims: IdentityClaims| claims.account().unwrap().to_string();
     let second = second.app_around(Router::new().route("/", get(name)), PLENTY, KEY);
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}/", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, second).into_future());
-
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
     let relay = async move |claims: IdentityClaims| {
-        let request = forward::as_caller(client.get(url), &claims).unwrap();
-        request.send().await.unwrap().text().await.unwrap()
+        let request = Request::get("/").header("authorization", claims.authorization());
+        text(open(&second, request).await).await
     };
     let app = world.app_around(Router::new().route("/", get(relay)), PLENTY, KEY);
     let alice = world.login("alice");
@@ -424,6 +417,30 @@ async fn a_second_service_sees_the_caller_from_a_header_or_the_cookie_and_applie
 }
 
 #[tokio::test]
+async fn the_guides_fallback_is_for_members_where_route_layer_leaves_one_open() {
+    let world = World::new();
+    world.ban("mallory");
+    let members_only = (world.auth.clone(), world.members.clone());
+    let public = Router::new().route("/public", get("for everyone"));
+    let app = with_files(public.clone(), members_only.clone());
+    let file = text(open(&app, world.request("alice", "/report.txt")).await).await;
+    assert_eq!(file, "for members");
+    for (request, expected) in [
+        (Request::get("/report.txt"), 401),
+        (Request::get("/"), 401),
+        (world.request("mallory", "/report.txt"), 403),
+        (world.request("alice", "/nothing"), 404),
+        (Request::get("/public"), 200),
+    ] {
+        assert_eq!(status(&app, request).await, expected);
+    }
+
+    let app = public.fallback_service(ServeDir::new("files"));
+    let app = app.route_layer(members_only);
+    assert_eq!(status(&app, Request::get("/report.txt")).await, 200);
+}
+
+#[tokio::test]
 async fn the_local_issuer_gives_a_user_one_account_under_two_client_ids() {
     let world = World::new();
     let verifier = world.issuer.builder().also_client_id("mobile");
@@ -431,20 +448,6 @@ async fn the_local_issuer_gives_a_user_one_account_under_two_client_ids() {
     let mobile = web.clone().claim("aud", "mobile").sign();
     let claims = verifier.verify(&mobile).await.unwrap();
     assert_eq!(claims.account(), Some(web.evm_address().into()));
-}
-
-#[test]
-fn a_token_that_is_passed_on_is_not_in_debug_output_and_has_a_size_limit() {
-    let (login, client) = (World::new().login("alice"), reqwest::Client::new());
-    let pass_on =
-        |login: &TestToken| forward::as_caller(client.get("http://127.0.0.1/"), &login.claims());
-    let request = pass_on(&login).unwrap().build().unwrap();
-    let header = request.headers()["authorization"].to_str().unwrap();
-    let signature = header.split('.').nth(2).unwrap();
-    assert!(!format!("{request:?}").contains(signature));
-
-    let error = pass_on(&login.claim("name", "x".repeat(4096))).unwrap_err();
-    assert_eq!(error.code(), "token_too_large");
 }
 
 /// One connection in memory, since Tokio's paused clock does not wait for a real one.

@@ -16,6 +16,7 @@ mod wallets;
 
 use std::{
     env,
+    error::Error,
     io::{self, Write as _},
     process::ExitCode,
     str::FromStr,
@@ -29,7 +30,7 @@ use generated::wallets_server::WalletsServer;
 use tonic::transport::{Server, server::TcpIncoming};
 use tonic_web::GrpcWebLayer;
 use tower::Layer as _;
-use tower_web3auth::{EndRequestBodyLayer, Web3AuthLayer};
+use tower_web3auth::Web3AuthLayer;
 use wallets::WalletsService;
 
 /// How long a connection may be quiet, and then how long it has to answer a ping.
@@ -46,9 +47,10 @@ async fn serve() -> Result<(), BoxError> {
     let admin = demo.as_ref().map(demo::admin).or(setting("ADMIN")?);
     let bans = Bans::default();
 
+    // These bans are in memory, so it costs little to notice one sooner than the usual 30 seconds.
     let members = access::members(bans.clone()).recheck_every(Duration::from_secs(1));
     let methods = access::methods(admin);
-    let guard = (auth, members, methods, EndRequestBodyLayer::new());
+    let guard = (auth, members, methods);
     let wallets = WalletsServer::new(WalletsService { bans });
 
     let (_reporter, health) = tonic_health::server::health_reporter();
@@ -87,8 +89,8 @@ async fn pause<T>(error: io::Error) -> io::Result<T> {
     Err(error)
 }
 
-fn setting<T: FromStr>(name: &str) -> Result<Option<T>, String> {
+fn setting<T: FromStr<Err: Error>>(name: &str) -> Result<Option<T>, String> {
     let text = env::var(name).ok().filter(|text| !text.is_empty());
     let value = text.map(|text| text.parse()).transpose();
-    value.map_err(|_| format!("{name} is not valid"))
+    value.map_err(|error| format!("{name} is not valid: {error}"))
 }

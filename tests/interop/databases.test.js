@@ -6,20 +6,24 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { LINKED, graphqlCaller, guideCaller, shopCaller } from "./earlier-users.js";
+import { LINKED, WALLETS, graphqlCaller, guideCaller, shopCaller } from "./earlier-users.js";
 import { startPostgres } from "./postgres.js";
-import { newKey, run } from "./support.js";
+import { ADDRESS, inEveryCase, newKey, run } from "./support.js";
 import { MIGRATIONS, launchWorker, startD1 } from "./worker.js";
 
 const dump = (name) => readFileSync(new URL(`../data/databases/${name}.sql`, import.meta.url), "utf8");
 // The claims of a token from before the stored logouts.
 const EARLIER = { iat: 1_700_000_000 };
+// Rows that someone added by hand. An address that no longer parses must not keep the others from being read.
+const oddRows = (into) => inEveryCase(ADDRESS).map((address) => `INSERT INTO ${into} VALUES ('${address}');`).join("\n");
+// The claims of a user who has linked a wallet since, which the token lists first.
+const hasLinked = (user) => ({ wallets: [{ type: "ethereum", address: `0x${"ab".repeat(20)}` }, ...WALLETS[user]] });
 
 test("the shop keeps the users, admin, ban, logout and orders that c6473c0 stored", async (t) => {
   const folder = mkdtempSync(join(tmpdir(), "interop-shop-"));
   t.after(() => rmSync(folder, { recursive: true }));
   const [key, SHOP_DB] = [await newKey(), join(folder, "shop.db")];
-  execFileSync("sqlite3", ["-bail", SHOP_DB], { input: dump("shop-c6473c0") });
+  execFileSync("sqlite3", ["-bail", SHOP_DB], { input: dump("shop-c6473c0") + oddRows("users (account)") + oddRows("bans") });
   const call = shopCaller(key, await run(t, "shop", { env: { ...key.env, SHOP_DB } }).host());
   const me = (user, claims) => call(user, "GET", "/me", { claims });
 
@@ -33,6 +37,11 @@ test("the shop keeps the users, admin, ban, logout and orders that c6473c0 store
   await call("buyer", "POST", orders, { body: { item: "jam" } });
   const items = ["tea", "cake", "jam"].map((item, index) => ({ id: index + 1, item }));
   assert.deepEqual(await call("buyer", "GET", orders), items);
+  assert.deepEqual(await me("buyer", hasLinked("buyer")), buyer);
+  assert.equal(await me("banned", hasLinked("banned")), "forbidden");
+  for (const address of inEveryCase(buyer.account)) {
+    assert.deepEqual(await call("buyer", "GET", `/wallets/${address}/orders`, { claims: hasLinked("buyer") }), items);
+  }
   await call("buyer", "POST", "/logout-everywhere");
   assert.equal(await me("buyer", EARLIER), "revoked_token");
   await call("admin", "PUT", `/admin/bans/${LINKED}`);
@@ -41,7 +50,7 @@ test("the shop keeps the users, admin, ban, logout and orders that c6473c0 store
 
 test("the graphql example keeps the users, admin, ban, logout and transfers that c6473c0 stored", async (t) => {
   const [key, postgres] = [await newKey(), await startPostgres(t)];
-  postgres.sql(dump("graphql-c6473c0"));
+  postgres.sql(dump("graphql-c6473c0") + oddRows("public.accounts (address)"));
   const call = graphqlCaller(key, await run(t, "graphql", { env: { ...key.env, DATABASE_URL: postgres.url } }).host());
   const me = (user, claims) => call(user, "{ me { account } }", claims);
 
@@ -50,6 +59,8 @@ test("the graphql example keeps the users, admin, ban, logout and transfers that
   assert.match((await me("leaver")).me.account, /^0x/);
 
   const { account } = (await me("buyer", EARLIER)).me;
+  assert.deepEqual((await me("buyer", hasLinked("buyer"))).me, { account });
+  assert.equal(await me("banned", hasLinked("banned")), "forbidden");
   await call("buyer", `mutation { transfer(from: "${account}", to: "${LINKED}", amount: 9) { id } }`);
   const rows = [7, 8, 9].map((amount, index) => [index + 1, account, LINKED, amount].join("|"));
   assert.equal(postgres.sql("SELECT * FROM transfers ORDER BY id"), rows.join("\n"));
@@ -64,7 +75,7 @@ test("the graphql example keeps the users, admin, ban, logout and transfers that
 
 test("the guide's app keeps the users, admin, ban and logout that 9edd478 stored", async (t) => {
   const [key, postgres] = [await newKey(), await startPostgres(t)];
-  postgres.sql(dump("guide-9edd478"));
+  postgres.sql(dump("guide-9edd478") + oddRows("public.accounts (address)"));
   const host = () => run(t, "guide", { env: { ...key.env, DATABASE_URL: postgres.url } }).host();
   await keepsTheGuidesUsers(key, postgres, host, "f|f|0");
 });
@@ -89,6 +100,8 @@ async function keepsTheGuidesUsers(key, db, start, newRow) {
   assert.equal(await me("banned"), "forbidden");
   assert.equal(await me("leaver", EARLIER), "revoked_token");
   assert.match(await me("leaver"), /^member 0x/);
+  for (const user of ["admin", "buyer", "banned"]) assert.equal(await me(user, hasLinked(user)), await me(user));
+  assert.equal(await me("leaver", { ...EARLIER, ...hasLinked("leaver") }), "revoked_token");
   assert.equal(rows(), before);
 
   assert.equal(await me("buyer", { wallets: [{ type: "ethereum", address: LINKED }] }), `member ${LINKED}`);

@@ -19,8 +19,8 @@ async function start(t) {
   const origin = `http://${await run(t, "interop-endings", { env: key.env }).host()}`;
   const newUser = () => key.mint({ name: randomUUID() });
   // The URL of a stream that sends `sent` to a new user, and then bans that user.
-  const replay = async (content_type, sent, path = "replay") =>
-    `${origin}/${path}?${new URLSearchParams({ content_type, sent, token: await newUser() })}`;
+  const replay = async (content_type, sent) =>
+    `${origin}/replay?${new URLSearchParams({ content_type, sent, token: await newUser() })}`;
   return { key, origin, newUser, replay };
 }
 
@@ -188,18 +188,18 @@ test("Connect's client", async (t) => {
   });
 });
 
-test("until_login_ends makes the client's read fail", async (t) => {
+test("a ban makes the client's read fail in a format that has no form for errors", async (t) => {
   const { replay } = await start(t);
-  const response = await fetch(await replay("application/x-ndjson", "{}\n", "replay-any-format"));
+  const response = await fetch(await replay("application/x-ndjson", "{}\n"));
   assert.equal(response.status, 200);
   await assert.rejects(response.text(), /terminated/);
 });
 
 test("the server runs the functions that the manual gives", () => {
   const read = (path) => readFileSync(new URL(path, import.meta.url), "utf8");
-  const functions = (text) => text.match(/^(async )?fn (until_login_ends|for_connect|restyle)\(.*?^}/gms).sort();
-  const manual = functions(read("../../docs/frameworks.md") + read("../../docs/errors.md"));
-  assert.equal(manual.length, 3);
+  const functions = (text) => text.match(/^(async )?fn (for_connect|restyle)\(.*?^}/gms).sort();
+  const manual = functions(read("../../docs/errors.md"));
+  assert.equal(manual.length, 2);
   assert.deepEqual(functions(read("../servers/endings.rs")), manual);
 });
 

@@ -5,7 +5,7 @@ import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { test } from "node:test";
 import grpc from "@grpc/grpc-js";
-import { ADDRESS, STRANGER, bearer, failureOf, grpcClient, launchChromium, newKey, run, serve } from "./support.js";
+import { ADDRESS, MISTYPED, STRANGER, bearer, failureOf, grpcClient, launchChromium, newKey, run, serve } from "./support.js";
 
 const FORBIDDEN = "forbidden: this login may not make this request";
 
@@ -34,6 +34,7 @@ test("only the admin may ban, and a ban ends a client stream", async (t) => {
   assert.equal(await unary("ban", member, ADDRESS), FORBIDDEN);
   assert.equal(await unary("ban", await walletLogin(ADDRESS), STRANGER), FORBIDDEN);
   assert.match(await unary("ban", admin, "nobody"), /^malformed_wallet/);
+  assert.match(await unary("ban", admin, MISTYPED), /^malformed_wallet: .*checksum/);
 
   const failed = new Promise((resolve) => client.checkAll(bearer(member), resolve).write({ text: STRANGER }));
   await once(client.watch({}, bearer(member)).on("error", () => {}), "data");
@@ -46,6 +47,7 @@ test("only the admin may ban, and a ban ends a client stream", async (t) => {
 
 test("a setting that cannot be read is named", async () => {
   assert.match(failureOf("tonic", { ...(await newKey()).env, ADMIN: "nobody" }), /ADMIN is not valid/);
+  assert.match(failureOf("tonic", { ...(await newKey()).env, ADMIN: MISTYPED }), /ADMIN is not valid: .*checksum/);
 });
 
 test("Tonic answers metadata over 16 KiB with 431, before the layer sees it", async (t) => {

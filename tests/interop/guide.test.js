@@ -10,7 +10,7 @@ import { test } from "node:test";
 import { promisify } from "node:util";
 import { launchOn } from "./apps.js";
 import { startPostgres } from "./postgres.js";
-import { ADDRESS, APP_KEY, STRANGER, failureOf, launchChromium, newKey, run, serve, until } from "./support.js";
+import { ADDRESS, APP_KEY, STRANGER, failureOf, launchChromium, newKey, run, serve, submitForm, until } from "./support.js";
 import { MIGRATIONS, WORKER, failureOfWorker, startD1 } from "./worker.js";
 
 const ED25519 = "999875ef62f6edfc9db332517abd7eea90d2c727854b267e9933a489c40ad481";
@@ -233,11 +233,18 @@ async function drills(t, isWorker) {
       await third.goto(await serve(t, (_, response) => response.end("<!doctype html>")));
       const call = (path, init) => third.evaluate(([url, init]) => fetch(url, init).then(() => {}), [app.url + path, init]);
       await assert.rejects(call("/me", { credentials: "include" }), /Failed to fetch/);
-      const posting = call("/logout-everywhere", { method: "POST", mode: "no-cors", credentials: "include" });
-      const [response] = await Promise.all([third.waitForResponse(`${app.url}/logout-everywhere`), posting]);
+      const response = await submitForm(third, `${app.url}/logout-everywhere`);
       assert.match(await response.request().headerValue("cookie"), /^__Host-/);
-      assert.equal(response.status(), 403);
+      assert.equal(response.status(), 401);
       assert.equal(await me(), `member ${ADDRESS}`);
+    });
+
+    await t.test("closes every open feed at logout", async () => {
+      await tab.evaluate(`logIn(${sdk(alice)})`);
+      await tab.evaluate(`void (globalThis.opened = [watch("${ADDRESS}"), watch("${ADDRESS}")])`);
+      await tab.waitForFunction("opened.every((feed) => feed.readyState === EventSource.OPEN)");
+      await tab.evaluate(`logOut(${sdk(alice)}).then(() => delete globalThis.hasLoggedOut)`);
+      assert.ok(await tab.evaluate("opened.every((feed) => feed.readyState === EventSource.CLOSED)"));
     });
 
     await t.test("logs in, follows a feed until a ban, and can still log out", async () => {

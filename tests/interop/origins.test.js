@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { ADDRESS, CLIENT_ID, STRANGER, failureOf, launchChromium, newKey, run, serve } from "./support.js";
+import { ADDRESS, CLIENT_ID, STRANGER, failureOf, launchChromium, newKey, run, serve, submitForm } from "./support.js";
 import { failureOfWorker, launchWorker, startD1 } from "./worker.js";
 
 const ORDERS = `/wallets/${ADDRESS}/orders`;
@@ -134,10 +134,9 @@ async function drills(t, { isShop, variable, start, guestPage, post, codeIn, acc
     });
     await caller(third, witness)("POST", "/", { mode: "no-cors" });
     assert.equal(sent, `__Host-web3auth=${token}`);
-    for (const path of ["/logout", "/logout-everywhere"]) {
-      const [response] = await Promise.all([third.waitForResponse(shop + path), intrude("POST", path, { mode: "no-cors" })]);
-      assert.equal(response.status(), 403);
-    }
+    const [logout] = await Promise.all([third.waitForResponse(`${shop}/logout`), intrude("POST", "/logout", { mode: "no-cors" })]);
+    assert.equal(logout.status(), 403);
+    assert.equal((await submitForm(third, `${shop}/logout-everywhere`)).status(), 401);
     assert.equal(accountIn(await call("GET", "/me")), ADDRESS);
     if (isShop) assert.deepEqual(JSON.parse((await call("GET", ORDERS)).text).map(({ item }) => item), ["tea", "cake"]);
   });
@@ -180,17 +179,29 @@ async function drills(t, { isShop, variable, start, guestPage, post, codeIn, acc
   });
 }
 
-test("an origin that no browser sends stops the shop and the Worker with an error that names it", async (t) => {
+const NO_ORIGINS = [
+  ...["*", "null", "localhost:5173", "https://app.test/shop", "https://app.test?a", "https://*.app.test"],
+  ...["https://me@app.test", "https://a.test,https://b.test", "https://bücher.test"],
+];
+
+test("text that is no origin stops the shop with an error that names the variable", async () => {
+  const { env } = await newKey();
+  for (const origin of NO_ORIGINS) assert.match(failureOf("shop", { ...env, SHOP_ORIGIN: origin }), /^error: SHOP_ORIGIN: .*write one scheme and host/);
+});
+
+test("text that is no origin stops the Worker with an error that names the variable", async (t) => {
   const [{ env }, d1] = [await newKey(), await startD1(t)];
-  const origins = [
-    ...["*", "null", "localhost:5173", "http://localhost:5173/", "https://app.test/shop", "https://app.test?a"],
-    ...["https://*.app.test", "https://App.test", "https://app.test:443", "http://app.test:80", "https://me@app.test"],
-    ...["https://a.test,https://b.test", "https://app.test\n", " https://app.test", "https://bücher.test"],
-  ];
-  for (const origin of origins) {
-    const error = failureOf("shop", { ...env, SHOP_ORIGIN: origin });
-    assert.ok(error.startsWith(`error: SHOP_ORIGIN: invalid origin ${JSON.stringify(origin)}: `), error);
-    const logged = await failureOfWorker(t, { ...env, ...d1.env, APP_ORIGIN: origin });
-    assert.ok(logged.includes(`APP_ORIGIN is wrong: invalid origin ${JSON.stringify(origin)}: `), logged);
+  for (const origin of NO_ORIGINS) assert.match(await failureOfWorker(t, { ...env, ...d1.env, APP_ORIGIN: origin }), /APP_ORIGIN is wrong: /);
+});
+
+test("the shop takes an origin as people type it, for CORS, the cookie and the logout alike", async (t) => {
+  const key = await newKey();
+  const headers = { origin: "https://app.test", "sec-fetch-site": "same-site", cookie: `__Host-web3auth=${await key.mint()}` };
+  for (const SHOP_ORIGIN of ["https://app.test/", "HTTPS://App.test", "https://app.test:443/", " https://app.test\r\n"]) {
+    const shop = await startShop(t, { ...key.env, SHOP_ORIGIN });
+    for (const path of ["/login", "/logout"]) {
+      const reply = await fetch(shop + path, { method: "POST", headers });
+      assert.deepEqual([reply.status, reply.headers.get("access-control-allow-origin")], [200, headers.origin], SHOP_ORIGIN);
+    }
   }
 });

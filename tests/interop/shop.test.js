@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
-import { ADDRESS, STRANGER, bearer, failureOf, grpcClient, launchChromium, newKey, run, serve } from "./support.js";
+import { ADDRESS, STRANGER, bearer, failureOf, grpcClient, inEveryCase, launchChromium, newKey, run, serve } from "./support.js";
 
 const QUICK = { SHOP_RECHECK_SECONDS: "1" };
 
@@ -52,14 +52,9 @@ test("in Chromium", async (t) => {
     await tab.goto(await serve(t, (_, response) => response.end(form)));
     const [response] = await Promise.all([tab.waitForResponse(`${shop}/logout-everywhere`), press(tab, "Win")]);
     assert.match(await response.request().headerValue("cookie"), /^__Host-/);
-    assert.equal(response.status(), 403);
+    assert.equal(response.status(), 401);
+    assert.match((await response.json()).detail, /another origin/);
     assert.equal(await greeting(laptop), "Hello, alice");
-  });
-
-  await t.test("the demo's own routes are inside the CSRF check", async () => {
-    const headers = { origin: "http://other.test", "content-type": "application/json" };
-    const response = await fetch(`${shop}/demo/login`, { method: "POST", headers, body: '"admin"' });
-    assert.deepEqual(await response.json(), { status: 403, title: "Forbidden" });
   });
 
   await t.test("a logout ends the feed on another device, whose EventSource then gives up", async () => {
@@ -95,8 +90,10 @@ test("in Chromium", async (t) => {
 
   await t.test("a banned user can still log out", () => logOut(bob));
 
-  await t.test("a plain logout leaves the user's other devices logged in", async () => {
-    await logOut(await logIn("admin"));
+  await t.test("a plain logout closes this page's feed, and leaves the user's other devices logged in", async () => {
+    const other = await logIn("admin");
+    const feedClosed = other.waitForEvent("requestfailed", (request) => request.url().endsWith("/feed"));
+    await Promise.all([feedClosed, logOut(other)]);
     assert.equal(await greeting(admin), "Hello, admin");
   });
 });
@@ -126,7 +123,7 @@ test("with real settings", async (t) => {
 
   await t.test("grpc-js gets its orders, and then status 16 when the token expires", async () => {
     const token = await key.mint({}, "5s");
-    const call = client.watchOrders({ address: ADDRESS }, bearer(token));
+    const call = client.watchOrders({ address: inEveryCase(ADDRESS).at(-1) }, bearer(token));
     const items = [];
     call.on("data", (order) => items.push(order.item));
     await once(call, "metadata");

@@ -20,6 +20,14 @@ export const UNIFIED = "web3auth.io";
 export const APP_KEY = "03eafdb9bc535895320d8a51aa5ca2cfb85a383c4aa693fcc1b876376d34a82dc3";
 export const ADDRESS = "0xc79a42644c05a842C845884f084a382167ed45e0";
 export const STRANGER = "0x214267d52Ce3A88DFe5baBC56289a99927734cd2";
+// `ADDRESS` with a typo in its last digit.
+export const MISTYPED = "0xc79a42644c05a842C845884f084a382167ed45e1";
+
+// With its checksum, in lower case, in upper case, and in a mixed case that is not the checksum.
+export function inEveryCase(address) {
+  const swapped = address.replace(/[a-f]/gi, (letter) => (letter < "a" ? letter.toLowerCase() : letter.toUpperCase()));
+  return [address, address.toLowerCase(), `0x${address.slice(2).toUpperCase()}`, swapped];
+}
 
 export async function newKey() {
   const { publicKey, privateKey } = await jose.generateKeyPair("ES256");
@@ -117,6 +125,28 @@ export async function launchChromium(t) {
   });
   t.after(() => browser.close());
   return browser;
+}
+
+// Opens a WebSocket as the page's `socket`, and sends "ping". Calls `afterReply` if that is answered, and resolves
+// to what the page has seen once the socket has closed.
+export async function converse(page, url, afterReply = () => {}) {
+  const isAnswered = await page.evaluate((url) => {
+    const [socket, heard] = [new WebSocket(url), []];
+    globalThis.socket = socket;
+    globalThis.ending = new Promise((resolve) => (socket.onclose = ({ code, reason, wasClean }) => resolve({ heard, code, reason, wasClean })));
+    socket.onopen = () => socket.send("ping");
+    const answered = new Promise((resolve) => (socket.onmessage = ({ data }) => resolve(heard.push(data))));
+    return Promise.race([answered, globalThis.ending.then(() => false)]);
+  }, url);
+  if (isAnswered) await afterReply();
+  return page.evaluate("ending");
+}
+
+// Posts an empty form from the page, which then shows the reply.
+export async function submitForm(page, url) {
+  await page.setContent(`<form method="post" action="${url}"><button>Send</button></form>`);
+  const [reply] = await Promise.all([page.waitForResponse(url), page.waitForURL(url), page.getByRole("button").click()]);
+  return reply;
 }
 
 // A client for the service that `pick` takes from a file under `examples`.

@@ -3,10 +3,10 @@
 import { execFileSync } from "node:child_process";
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { createServer } from "node:https";
-import { userInfo } from "node:os";
 import { join } from "node:path";
+import { freePort, nginxArguments } from "./nginx.js";
 import { adapt, blocks, scratch, start } from "./support.js";
 
 const VENDOR_URLS = {
@@ -61,15 +61,6 @@ async function startSilentResolver(t) {
   return `127.0.0.1:${socket.address().port}`;
 }
 
-// nginx cannot choose a port. These are below the ones that the system hands out.
-async function freePort() {
-  for (let port = 20000 + (process.pid % 10000); ; port++) {
-    const probe = createServer().listen(port, "127.0.0.1");
-    const isFree = await once(probe, "listening").catch(() => false);
-    if (isFree) return new Promise((resolve) => probe.close(() => resolve(port)));
-  }
-}
-
 export async function startMirror(t, issuer) {
   let nginx;
   // Registered first, so that it stops before its folder goes.
@@ -90,11 +81,8 @@ export async function startMirror(t, issuer) {
   const restart = async ({ hoursLater = 0, namesResolve = true } = {}) => {
     await nginx?.stop();
     const upstreams = VENDOR_HOSTS.map((host) => `upstream ${host} { server 127.0.0.1:${vendor.port}; }`);
-    const paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((use) => `${use}_temp_path ${use};`);
-    const http = ["access_log off;", ...paths, ...(namesResolve ? upstreams : []), recipe].join("\n");
-    const main = `daemon off; user ${userInfo().username}; pid nginx.pid; error_log stderr notice; events {}`;
-    writeFileSync(join(folder, "nginx.conf"), `${main}\nhttp {\n${http}}\n`);
-    nginx = start(t, "faketime", ["-f", `+${hoursLater}h`, "nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"]);
+    const http = [...(namesResolve ? upstreams : []), recipe].join("\n");
+    nginx = start(t, "faketime", ["-f", `+${hoursLater}h`, "nginx", ...nginxArguments(folder, http)]);
     await nginx.until((log) => log.includes("start worker process"));
   };
   await restart();

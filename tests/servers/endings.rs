@@ -48,7 +48,6 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let guests_too = calls.route_layer(map_response(for_connect));
     let app = Router::new()
         .route("/replay", any(replay))
-        .route("/replay-any-format", any(replay_any_format))
         .route_layer(members_only)
         .route("/", get(Html("<title>Endings</title>")))
         .nest("/members", guarded.clone())
@@ -88,27 +87,7 @@ async fn get_one(claims: IdentityClaims) -> Result<(), AuthError> {
     Ok(())
 }
 
-async fn replay_any_format(claims: IdentityClaims, script: Query<Script>) -> Response {
-    let response = replay(claims.clone(), script).await;
-    response.map(|body| until_login_ends(&claims, body))
-}
-
-// The functions below are those of `docs/frameworks.md` and `docs/errors.md`.
-
-fn until_login_ends(claims: &IdentityClaims, body: Body) -> Body {
-    let start = (claims.ended(), body.into_data_stream());
-    Body::from_stream(stream::try_unfold(
-        start,
-        async |(mut ended, mut chunks)| {
-            let next = tokio::select! {
-                biased;
-                why = &mut ended => return Err(axum::Error::new(why)),
-                next = chunks.next() => next.transpose()?,
-            };
-            Ok(next.map(|chunk| (chunk, (ended, chunks))))
-        },
-    ))
-}
+// The functions below are those of `docs/errors.md`.
 
 async fn for_connect(response: Response) -> Response {
     let Some(error) = response.extensions().get::<AuthError>() else {

@@ -1,6 +1,7 @@
 //! The server that `grpc-streams.test.js` calls.
 //!
-//! It prints what its handlers read. A line on its input bans everyone.
+//! It prints what its handlers read. A line on its input bans everyone. With the argument `quick`,
+//! it notices that in a fifth of a second, and otherwise it has no option at all.
 
 #[path = "../tonic/mod.rs"]
 mod service;
@@ -12,9 +13,7 @@ use std::{
 
 use http::request::Parts;
 use tonic::transport::{Server, server::TcpIncoming};
-use tower_web3auth::{
-    AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, Web3AuthLayer,
-};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 
 const PERIOD: Duration = Duration::from_millis(200);
 static IS_BANNED: AtomicBool = AtomicBool::new(false);
@@ -40,8 +39,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into())?;
     println!("Listening on http://{}", incoming.local_addr()?);
     let auth = Web3AuthLayer::from_env()?;
-    let members = members.recheck_every(PERIOD);
-    let guard = (auth, members, EndRequestBodyLayer::new());
-    let server = Server::builder().layer(guard).add_service(service);
+    let members = match std::env::args().any(|argument| argument == "quick") {
+        true => members.recheck_every(PERIOD),
+        false => members,
+    };
+    let server = Server::builder()
+        .layer((auth, members))
+        .add_service(service);
     Ok(server.serve_with_incoming(incoming).await?)
 }

@@ -3,7 +3,6 @@
 use futures_util::{StreamExt as _, stream};
 use tokio::time::timeout;
 use tonic::transport::{self, server::TcpIncoming};
-use tower_web3auth::EndRequestBodyLayer;
 
 use crate::{
     grpc::{
@@ -17,7 +16,7 @@ use crate::{
 #[tokio::test]
 async fn a_method_takes_a_clients_cancellation_for_a_clean_end() {
     let ((auth, signer), (room, mut reports)) = (offline_layer(), room::server());
-    let mut builder = transport::Server::builder().layer((auth, EndRequestBodyLayer::new()));
+    let mut builder = transport::Server::builder().layer(auth);
     let server = start!(builder.add_service(room));
     // The connection outlives the call, so that the server sees a cancellation and no hang-up.
     let channel = grpc::channel(&server).await;

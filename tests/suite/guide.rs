@@ -17,11 +17,17 @@ fn blocks(language: &str) -> BTreeMap<String, Vec<String>> {
     let guide = read("docs/guide.md");
     for rest in guide.split(&format!("```{language}\n")).skip(1) {
         let (label, code) = rest.split("```").next().unwrap().split_once('\n').unwrap();
+        // `.ci/outside/recipes` runs the one block that is no part of the app.
+        if label.starts_with("// A fallback") {
+            continue;
+        }
         let name = label
             .strip_prefix("// src/")
             .expect("a block names no file");
-        let name = name.trim_end_matches(", continued").to_owned();
-        blocks.entry(name).or_default().push(code.to_owned());
+        blocks
+            .entry(name.to_owned())
+            .or_default()
+            .push(code.to_owned());
     }
     blocks
 }
@@ -72,15 +78,16 @@ fn the_guide_prints_each_file_of_its_app_whole_or_copies_it() {
 
 #[test]
 fn the_guides_steps_add_up_to_its_main_function() {
-    let (guide, main) = (read("docs/guide.md"), read("examples/guide/src/main.rs"));
+    let main = read("examples/guide/src/main.rs");
     let steps = blocks("rust").remove("main.rs").unwrap();
     for added in &steps[1..] {
         assert!(main.contains(added), "{added}");
     }
     let rest = steps[1..].iter().fold(main, |m, s| m.replacen(s, "", 1));
-    let is_added_in_words = |line: &&str| guide.contains(&format!("`{line}`")) && !line.is_empty();
-    let rest: Vec<&str> = rest.lines().filter(|l| !is_added_in_words(l)).collect();
+    // The guide says once to add a `mod` line for each new file.
     let first = with_changes("main.rs", steps[0].clone());
+    let is_kept = |line: &&str| !line.starts_with("mod ") || first.contains(line);
+    let rest: Vec<&str> = rest.lines().filter(is_kept).collect();
     assert_eq!(rest, first.lines().collect::<Vec<_>>());
 }
 

@@ -14,7 +14,7 @@ use sqlx::{
     query::Query,
 };
 use tokio::time::timeout;
-use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, WalletKind};
+use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, Wallet};
 
 use crate::{pool, tables};
 
@@ -70,7 +70,7 @@ impl Db {
         Ok(Self { pool, url })
     }
 
-    /// A ban on any of the login's wallets counts, and a logout only on its `logout_keys`. The role
+    /// A ban on any of the login's wallets counts, and a logout only on its `own_addresses`. The role
     /// is the account's alone.
     pub async fn find(&self, account: Address, login: &IdentityClaims) -> Result<User> {
         // The inner `SELECT` hides the list's length, so that PostgreSQL plans the query only once.
@@ -82,9 +82,9 @@ impl Db {
                    FROM accounts WHERE address = ANY((SELECT $2)::text[])";
         let query = sqlx::query(sql)
             .bind(account.to_string())
-            .bind(addresses(login))
+            .bind(texts(login.wallets().iter().map(Wallet::address)))
             .bind(seconds(login.issued_at()))
-            .bind(logout_keys(login));
+            .bind(texts(login.own_addresses()));
         self.fetch(query).await
     }
 
@@ -97,12 +97,12 @@ impl Db {
     /// The issuer's clock may be ahead, so the logout is never dated before the caller's own `iat`.
     pub async fn log_out(&self, login: &IdentityClaims) -> Result<()> {
         let sql = "INSERT INTO accounts (address, logged_out_at)
-                   SELECT DISTINCT unnest($1::text[]), $2 ORDER BY 1
+                   SELECT unnest($1::text[]), $2 ORDER BY 1
                    ON CONFLICT (address)
                    DO UPDATE SET logged_out_at = greatest(accounts.logged_out_at, $2)";
         let at = seconds(login.issued_at().max(SystemTime::now()));
-        let query = sqlx::query(sql).bind(logout_keys(login)).bind(at);
-        self.run(query).await?;
+        let query = sqlx::query(sql).bind(texts(login.own_addresses()));
+        self.run(query.bind(at)).await?;
         Ok(())
     }
 
@@ -169,23 +169,8 @@ pub async fn promptly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     timeout(PATIENCE, work).await.map_err(io::Error::from)?
 }
 
-fn addresses(login: &IdentityClaims) -> Vec<String> {
-    let wallets = login.wallets().iter();
-    wallets.map(|wallet| wallet.address().to_string()).collect()
-}
-
-/// The addresses that a logout is stored under: the login's app keys, or its account if it has none.
-///
-/// One user's tokens can list different app keys, so all of them count. A linked wallet never does,
-/// since it may be another user's account, and either user could then log the other out.
-fn logout_keys(login: &IdentityClaims) -> Vec<String> {
-    let wallets = login.wallets().iter();
-    let app_keys = wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey);
-    let mut keys: Vec<Address> = app_keys.map(|wallet| wallet.address()).collect();
-    if keys.is_empty() {
-        keys.extend(login.account());
-    }
-    keys.iter().map(Address::to_string).collect()
+fn texts(addresses: impl Iterator<Item = Address>) -> Vec<String> {
+    addresses.map(|address| address.to_string()).collect()
 }
 
 fn seconds(time: SystemTime) -> i64 {

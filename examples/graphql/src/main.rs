@@ -41,7 +41,7 @@ use axum::{
 use db::Db;
 use feed::Feed;
 use tower_http::trace::TraceLayer;
-use tower_web3auth::{AuthorizeLayer, EndRequestBodyLayer, VerifierBuilder, Web3AuthLayer};
+use tower_web3auth::{AuthorizeLayer, VerifierBuilder, Web3AuthLayer};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -81,7 +81,6 @@ async fn serve() -> Result<(), BoxError> {
         auth.clone(),
         map_request(log::note_account),
         members.clone(),
-        EndRequestBodyLayer::new(),
     );
     let log = TraceLayer::new_for_http()
         .make_span_with(log::request_span)

@@ -87,7 +87,8 @@ impl Subscription {
 }
 
 fn bind(claims: &IdentityClaims, address: &str) -> Result<Owned<EvmAddress>> {
-    let address: EvmAddress = address.parse().map_err(refusal)?;
+    // The token proves the address, so its case need not be a checksum.
+    let address: EvmAddress = address.to_lowercase().parse().map_err(refusal)?;
     claims.require_owned(address).map_err(refusal)
 }
 

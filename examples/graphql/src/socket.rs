@@ -68,6 +68,7 @@ async fn serve(
     let stream = stream::iter([Ok(Message::Text(first))]).chain(stream);
     let graphql = GraphQLWebSocket::new_with_pair(sink, stream, app.schema, protocol);
     let graphql = graphql.with_data(data).serve();
+    // The handshake passed no layer, so nothing else closes this socket when its login ends.
     tokio::select! {
         biased;
         why = claims.ended() => Err(why),

@@ -1,18 +1,16 @@
 use axum::{Extension, Router, http::request::Parts, routing::get};
 use sqlx::PgPool;
-use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims};
+use tower_web3auth::{Address, AuthError, AuthorizeLayer, IdentityClaims, WalletKind};
 
-use crate::{
-    db,
-    users::{User, app_keys},
-};
+use crate::{db, users::User};
 
 #[derive(Clone)]
 pub struct Admin;
 
 pub fn rule() -> AuthorizeLayer {
     AuthorizeLayer::new(async |claims: IdentityClaims, request: &Parts| {
-        let has_app_key = app_keys(&claims).next().is_some();
+        let mut wallets = claims.wallets().iter();
+        let has_app_key = wallets.any(|wallet| wallet.kind() == WalletKind::AppKey);
         match request.extensions.get::<User>() {
             Some(user) if user.is_admin && has_app_key => Ok(Admin),
             _ => Err(AuthError::forbidden()),

@@ -19,8 +19,9 @@ pub fn routes() -> Router<PgPool> {
 async fn ban(
     _: Extension<Admin>,
     State(db): State<PgPool>,
-    Path(address): Path<Address>,
+    Path(address): Path<String>,
 ) -> Result<(), AuthError> {
+    let address: Address = address.parse()?;
     let query = sqlx::query(SET_BAN).bind(address.to_string()).bind(true);
     db::run(&db, async |db| query.execute(db).await).await?;
     Ok(())

@@ -1,3 +1,5 @@
+//! The members' rule, with each answer that lets a login in kept for a few seconds.
+
 use std::{sync::Arc, time::Duration};
 
 use axum::http::request::Parts;
@@ -13,6 +15,8 @@ pub fn rule(db: PgPool, seconds: u8) -> AuthorizeLayer {
         .time_to_live(Duration::from_secs(seconds.into()))
         .build();
     AuthorizeLayer::new(async move |claims: IdentityClaims, _: &Parts| {
+        // The key holds all that the query's parameters come from. With the account alone, a token
+        // that was logged out would share the answer of its user's new one.
         let wallets = claims.wallets().to_vec();
         let login = (claims.account(), wallets, claims.issued_at());
         let answer = answers.try_get_with(login, users::load(&db, &claims)).await;

@@ -36,8 +36,8 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
         Ok(Err(_)) => return Err("CACHE_SECONDS must be a number from 0 to 255".into()),
         Err(_) => members,
     };
-    let auth = auth.token_sources(login::sources());
-    let members = members.recheck_every(std::time::Duration::from_secs(10));
+    let origin = env::var("APP_ORIGIN").ok();
+    let auth = login::accept_cookie(auth, origin.as_deref())?;
 
     // Routes
     let members_only = (auth.clone(), members.clone());
@@ -50,7 +50,7 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
     let admins_only = (members_only.clone(), admins::rule());
     let app = app.merge(admins::routes().route_layer(admins_only.clone()));
     if let Ok(account) = env::var("ADMIN") {
-        let account = account.parse().map_err(|_| "ADMIN is not an address")?;
+        let account = account.parse().map_err(|why| format!("ADMIN: {why}"))?;
         admins::appoint(&db, account).await?;
     }
     let app = app.merge(logout::routes().route_layer(members_only.clone()));
@@ -61,8 +61,7 @@ async fn main() -> Result<(), Box<dyn Error + Send + Sync>> {
 
     // Server
     let app = app.with_state(db);
-    let app = outer::wrap(app, env::var("APP_ORIGIN").ok().as_deref());
-    let app = app.map_err(|error| format!("APP_ORIGIN is wrong: {error}"))?;
+    let app = outer::wrap(app, origin.as_deref())?;
     let listener = listen::from_env().await?;
     shutdown::serve(listener, app).await?;
     Ok(())

@@ -1,7 +1,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use sqlx::PgPool;
-use tower_web3auth::{Address, AuthError, IdentityClaims, Wallet, WalletKind};
+use tower_web3auth::{Address, AuthError, IdentityClaims, Wallet};
 
 use crate::db;
 
@@ -24,8 +24,8 @@ pub async fn load(db: &PgPool, claims: &IdentityClaims) -> Result<User, AuthErro
     let account = claims.account().ok_or_else(AuthError::forbidden)?;
     let query = sqlx::query_as(FIND)
         .bind(account.to_string())
-        .bind(addresses(claims.wallets().iter()))
-        .bind(own_addresses(claims))
+        .bind(texts(claims.wallets().iter().map(Wallet::address)))
+        .bind(texts(claims.own_addresses()))
         .bind(unix_seconds(claims.issued_at()));
     let found: (bool, _, _, _) = db::run(db, async |db| query.fetch_one(db).await).await?;
     let (is_known, is_admin, is_banned, is_logged_out) = found;
@@ -42,22 +42,8 @@ pub async fn load(db: &PgPool, claims: &IdentityClaims) -> Result<User, AuthErro
     Ok(User { account, is_admin })
 }
 
-/// The addresses of the login's app keys, or its account if it has none.
-pub fn own_addresses(claims: &IdentityClaims) -> Vec<String> {
-    let mut own = addresses(app_keys(claims));
-    if own.is_empty() {
-        own.extend(claims.account().map(|account| account.to_string()));
-    }
-    own
-}
-
-pub fn app_keys(claims: &IdentityClaims) -> impl Iterator<Item = &Wallet> {
-    let wallets = claims.wallets().iter();
-    wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey)
-}
-
-fn addresses<'a>(wallets: impl Iterator<Item = &'a Wallet>) -> Vec<String> {
-    wallets.map(|wallet| wallet.address().to_string()).collect()
+pub fn texts(addresses: impl Iterator<Item = Address>) -> Vec<String> {
+    addresses.map(|address| address.to_string()).collect()
 }
 
 pub fn unix_seconds(time: SystemTime) -> i64 {

@@ -6,12 +6,12 @@ use axum::{
     Extension, Json, Router,
     extract::{Path, State},
     http::{header::SET_COOKIE, request::Parts},
-    response::IntoResponse,
+    response::{IntoResponse, Result},
     routing::{get, post, put},
 };
 use tower_web3auth::{
-    Address, AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, LoginCookie,
-    TokenSource, WalletKind, Web3AuthLayer,
+    Address, AuthError, AuthorizeLayer, IdentityClaims, LoginCookie, TokenSource, WalletKind,
+    Web3AuthLayer,
 };
 
 use crate::{
@@ -60,8 +60,7 @@ pub fn guard(
     let auth = auth.token_sources(sources);
     // The layers go on in pairs. A route that misses its pair then has no claims at all, and a
     // handler that needs them refuses with `missing_layer`.
-    // The third layer stops an order that is still being sent when its user is banned.
-    let members_only = (auth.clone(), members.clone(), EndRequestBodyLayer::new());
+    let members_only = (auth.clone(), members.clone());
     let guests_too = (auth.bad_token_as_guest(), members.optional());
     guarded
         .route("/me", get(async |Extension::<User>(user)| Json(user)))
@@ -88,7 +87,9 @@ async fn log_out_everywhere(
 async fn ban(
     _: Extension<Admin>,
     State(shop): State<Shop>,
-    Path(address): Path<Address>,
-) -> db::Result<()> {
-    shop.db.ban(address).await
+    Path(address): Path<String>,
+) -> Result<()> {
+    // `Path<Address>` would refuse a mistyped address too, but `restyle` would drop its reason.
+    let address: Address = address.parse().map_err(AuthError::from)?;
+    Ok(shop.db.ban(address).await?)
 }

@@ -13,7 +13,7 @@ use axum::{
 };
 use rusqlite::{Connection, ErrorCode, Row};
 use serde::Serialize;
-use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, Wallet, WalletKind};
+use tower_web3auth::{Address, EvmAddress, IdentityClaims, Owned, Wallet};
 
 use crate::BoxError;
 
@@ -65,10 +65,10 @@ impl Db {
     }
 
     /// A ban on any of the login's wallets counts, a linked one included. A logout counts only on
-    /// its `logout_keys`.
+    /// its `own_addresses`.
     pub async fn find(&self, account: Address, login: &IdentityClaims) -> Result<User> {
-        let wallets: Vec<Address> = login.wallets().iter().map(Wallet::address).collect();
-        let (key, own, all) = (account.to_string(), json(logout_keys(login)), json(wallets));
+        let (key, own) = (account.to_string(), json(login.own_addresses()));
+        let all = json(login.wallets().iter().map(Wallet::address));
         self.run(move |db| {
             let sql = "WITH own AS (SELECT value FROM json_each(?2)),
                             listed AS (SELECT value FROM json_each(?3))
@@ -105,7 +105,7 @@ impl Db {
         let sql = "INSERT INTO users (account, logged_out_at)
                    SELECT value, ?2 FROM json_each(?1) WHERE TRUE
                    ON CONFLICT DO UPDATE SET logged_out_at = max(logged_out_at, ?2)";
-        self.execute(sql, (json(logout_keys(login)), at.as_secs() as i64 + 1))
+        self.execute(sql, (json(login.own_addresses()), at.as_secs() as i64 + 1))
             .await
     }
 
@@ -181,23 +181,9 @@ impl Db {
     }
 }
 
-/// The addresses that a logout is stored under: the login's app keys, or its account if it has none.
-///
-/// One user's tokens can list different app keys, so all of them count. A linked wallet never does,
-/// since it may be another user's account, and either user could then log the other out.
-fn logout_keys(login: &IdentityClaims) -> Vec<Address> {
-    let wallets = login.wallets().iter();
-    let app_keys = wallets.filter(|wallet| wallet.kind() == WalletKind::AppKey);
-    let mut keys: Vec<Address> = app_keys.map(Wallet::address).collect();
-    if keys.is_empty() {
-        keys.extend(login.account());
-    }
-    keys
-}
-
 /// A JSON list, for `json_each`.
-fn json(addresses: Vec<Address>) -> String {
-    serde_json::json!(addresses).to_string()
+fn json(addresses: impl Iterator<Item = Address>) -> String {
+    serde_json::json!(Vec::from_iter(addresses)).to_string()
 }
 
 fn order(row: &Row<'_>) -> rusqlite::Result<Order> {

@@ -33,7 +33,7 @@ pub async fn app(db: Db, period: Duration) -> Result<Router, BoxError> {
         [(CONTENT_TYPE, "text/javascript")],
         include_str!("../page/shop.js"),
     );
-    Ok(crate::app(db, verifier.clone().into(), period)
+    Ok(crate::app(db, crate::auth(&verifier)?, period)
         .merge(ready::routes(verifier))
         .route("/", get(Html(include_str!("../page/index.html"))))
         .route("/shop.js", get(script))

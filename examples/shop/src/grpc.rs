@@ -27,7 +27,9 @@ impl shop_server::Shop for Shop {
         request: Request<Wallet>,
     ) -> Result<Response<Self::WatchOrdersStream>, Status> {
         let claims = IdentityClaims::from_grpc(&request)?;
-        let wallet = claims.require_owned(request.get_ref().address.parse::<EvmAddress>()?)?;
+        // The token proves the address, so its case need not be a checksum.
+        let address: EvmAddress = request.get_ref().address.to_lowercase().parse()?;
+        let wallet = claims.require_owned(address)?;
         let orders = self.feed.watch(wallet);
         let orders = orders.map(|db::Order { id, item }| Ok(Order { id, item }));
         Ok(Response::new(orders.boxed()))

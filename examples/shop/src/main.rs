@@ -29,7 +29,7 @@ use std::{env, error::Error, num::NonZeroU32, process::ExitCode, time::Duration}
 use axum::{Router, middleware::from_fn, routing::get};
 use db::Db;
 use feed::Feed;
-use tower_web3auth::{VerifierBuilder, Web3AuthLayer};
+use tower_web3auth::{Verifier, VerifierBuilder, Web3AuthLayer};
 use tracing::Level;
 
 type BoxError = Box<dyn Error + Send + Sync>;
@@ -57,8 +57,7 @@ async fn serve() -> Result<(), BoxError> {
         // On a full disk, its report of a failed write would panic.
         .log_internal_errors(false)
         .init();
-    let app = finish(app_from_env().await?, setting("SHOP_ORIGIN").as_deref());
-    let app = app.map_err(|error| format!("SHOP_ORIGIN: {error}"))?;
+    let app = finish(app_from_env().await?, setting("SHOP_ORIGIN").as_deref())?;
     let listener = listen::from_env().await?;
     Ok(shutdown::serve(listener, app).await?)
 }
@@ -74,11 +73,21 @@ async fn app_from_env() -> Result<Router, BoxError> {
         return demo::app(db, period).await;
     }
     if let Some(admin) = setting("SHOP_ADMIN") {
-        let admin = admin.parse().map_err(|_| "SHOP_ADMIN is not an address")?;
+        let admin = admin.parse().map_err(|why| format!("SHOP_ADMIN: {why}"))?;
         db.make_admin(admin).await?;
     }
     let verifier = VerifierBuilder::from_env()?.build()?;
-    Ok(app(db, verifier.clone().into(), period).merge(ready::routes(verifier)))
+    Ok(app(db, auth(&verifier)?, period).merge(ready::routes(verifier)))
+}
+
+/// Besides the shop's own pages, only those of `SHOP_ORIGIN` may act with the login cookie.
+fn auth(verifier: &Verifier) -> Result<Web3AuthLayer, String> {
+    let auth = Web3AuthLayer::from(verifier.clone());
+    let Some(origin) = setting("SHOP_ORIGIN") else {
+        return Ok(auth);
+    };
+    let auth = auth.trust_origin(&origin);
+    auth.map_err(|error| format!("SHOP_ORIGIN: {error}"))
 }
 
 fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
@@ -97,7 +106,7 @@ fn app(db: Db, auth: Web3AuthLayer, period: Duration) -> Router {
     access::guard(guarded, public, auth, db, period).with_state(shop)
 }
 
-/// This comes after the last route. Errors are restyled last of all, to include the CSRF check's.
+/// This comes after the last route. Errors are restyled last of all, to include the outer stack's.
 fn finish(app: Router, origin: Option<&str>) -> Result<Router, BoxError> {
     Ok(outer::wrap(app, origin)?.layer(from_fn(problem::restyle)))
 }

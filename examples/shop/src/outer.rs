@@ -1,4 +1,4 @@
-//! The layers that go around every route: the request log, CORS, and the CSRF check.
+//! The layers that go around every route: the request log and CORS.
 
 use std::{error::Error, time::Duration};
 
@@ -7,10 +7,10 @@ use axum::{
     extract::{MatchedPath, Request},
     http::{HeaderName, HeaderValue, header},
     response::Response,
-    routing::post,
+    routing::{MethodRouter, post},
 };
 use tower_http::{
-    cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer, preflight_request_headers},
+    cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer},
     csrf::CsrfLayer,
     sensitive_headers::SetSensitiveHeadersLayer,
     trace::TraceLayer,
@@ -18,26 +18,23 @@ use tower_http::{
 use tower_web3auth::{AuthError, LoginCookie};
 use tracing::Span;
 
-/// `origin` is the front end's, such as `http://localhost:5173`. Without one, only this server's
-/// own pages can use the API. Add every route first, since a later one is left outside.
+/// `origin` is the front end's, such as `http://localhost:5173`, as it was given to `trust_origin`.
+/// Without one, only this server's own pages can use the API. Add every route first, since a later
+/// one is left outside.
 pub fn wrap(app: Router, origin: Option<&str>) -> Result<Router, Box<dyn Error + Send + Sync>> {
-    let mut csrf = CsrfLayer::new();
-    if let Some(origin) = origin {
-        check_spelling(origin)?;
-        csrf = csrf.add_trusted_origin(origin)?;
-    }
-    let origin = origin.map(HeaderValue::from_str).transpose()?;
+    let origin = origin.map(as_browsers_send_it);
+    let app = app.route("/logout", log_out(origin.as_deref())?);
+
+    let origin = origin.map(HeaderValue::try_from).transpose()?;
     let readable = ["grpc-status", "grpc-message", "retry-after"];
-    let mut varies_on = Vec::from_iter(preflight_request_headers());
-    varies_on.push(header::AUTHORIZATION);
     let cors = CorsLayer::new()
         .allow_origin(AllowOrigin::list(origin))
+        // This lets the page send and store the cookie.
         .allow_credentials(true)
         // That origin may use any method and header, which covers gRPC-Web and Connect.
         .allow_methods(AllowMethods::mirror_request())
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers(readable.map(HeaderName::from_static))
-        .vary(varies_on)
         .max_age(Duration::from_secs(600));
 
     // These print as "Sensitive". If you read tokens from another header, add it here.
@@ -53,22 +50,27 @@ pub fn wrap(app: Router, origin: Option<&str>) -> Result<Router, Box<dyn Error +
         .on_request(log_request)
         .on_response(log_response);
 
-    // It asks for no login, so that a banned or expired user can clear the cookie too.
-    let log_out = post([(header::SET_COOKIE, LoginCookie::new().clear())]);
     // A request meets the layers of a tuple from left to right.
-    let layers = (secrets, log, cors, csrf);
-    Ok(app.route("/logout", log_out).layer(layers))
+    Ok(app.layer((secrets, log, cors)))
 }
 
-/// Origins are compared byte for byte, so one that no browser sends would never match.
-fn check_spelling(origin: &str) -> Result<(), String> {
-    let is_https = origin.starts_with("https:");
-    let has_default_port = origin.ends_with(if is_https { ":443" } else { ":80" });
-    if has_default_port || origin.contains(['*', '@']) || origin != origin.to_lowercase() {
-        let advice = "use lower case, with no wildcard, user name or default port";
-        return Err(format!("invalid origin {origin:?}: {advice}"));
+/// It asks for no login, so that a banned or expired user can clear the cookie too. `Web3AuthLayer`
+/// therefore does not check where the request comes from, and without `CsrfLayer` any page could log
+/// the user out.
+fn log_out(origin: Option<&str>) -> Result<MethodRouter, Box<dyn Error + Send + Sync>> {
+    let mut csrf = CsrfLayer::new();
+    if let Some(origin) = origin {
+        csrf = csrf.add_trusted_origin(origin)?;
     }
-    Ok(())
+    Ok(post([(header::SET_COOKIE, LoginCookie::new().clear())]).layer(csrf))
+}
+
+/// `trust_origin` accepts an origin as people type it, but tower-http compares byte for byte.
+fn as_browsers_send_it(origin: &str) -> String {
+    let origin = origin.trim().trim_end_matches('/').to_lowercase();
+    let is_https = origin.starts_with("https:");
+    let without_default_port = origin.strip_suffix(if is_https { ":443" } else { ":80" });
+    without_default_port.unwrap_or(&origin).to_owned()
 }
 
 /// Names the route and not the URL, whose path may hold an address and whose query a token.

@@ -219,14 +219,15 @@ async fn a_refused_connect_call_keeps_the_layers_own_body() {
 }
 
 #[tokio::test]
-async fn cors_adds_to_a_replys_vary_header() {
-    let shop = Shop::with_routes(Router::new().route("/page", get([("vary", "cookie")])));
-    let reply = shop.send("", "GET", "/page").await;
+async fn a_reply_is_private_and_varies_by_the_token_and_by_the_origin() {
+    let shop = Shop::open();
+    let reply = shop.send(&shop.login("a").sign(), "GET", "/me").await;
+    assert_eq!(reply.headers()["cache-control"], "private");
     let lines = reply.headers().get_all("vary").iter();
     let names: Vec<_> = lines
         .flat_map(|l| l.to_str().unwrap().split(", "))
         .collect();
-    assert_eq!(names[..2], ["cookie", "origin"]);
+    assert_eq!(names[..3], ["Authorization", "Cookie", "origin"]);
 }
 
 #[tokio::test]

@@ -1,0 +1,3 @@
+//! The README's second program, word for word, which `readme.test.js` calls.
+
+include!(concat!(env!("OUT_DIR"), "/readme.rs"));
