@@ -1,6 +1,8 @@
-#![doc = include_str!("../README.md")]
+// The tests compile the README's program as a crate of its own.
+#![cfg_attr(not(doctest), doc = include_str!("../README.md"))]
 #![forbid(unsafe_code)]
-#![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
+#![cfg_attr(not(doctest), warn(missing_docs))]
+#![warn(missing_debug_implementations, unreachable_pub)]
 
 mod app;
 mod convert;
