@@ -6,6 +6,7 @@
 
 mod app;
 mod convert;
+mod glue;
 mod log;
 mod query;
 mod sockets;

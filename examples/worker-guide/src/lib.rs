@@ -9,10 +9,12 @@ mod outer;
 mod room;
 mod users;
 
+use std::fmt::Display;
+
 use axum::{Router, http::StatusCode, routing::get};
 use tower_web3auth::{Verifier, Web3AuthLayer};
 use tower_web3auth_worker::{App, variable};
-use worker::{Context, Env, Result, event, web_sys};
+use worker::{Context, Env, Error, Result, event, web_sys};
 
 #[event(fetch)]
 async fn fetch(request: web_sys::Request, env: Env, context: Context) -> Result<web_sys::Response> {
@@ -21,8 +23,16 @@ async fn fetch(request: web_sys::Request, env: Env, context: Context) -> Result<
 }
 
 /// The routes and the room both use this, so a policy that you add here guards both.
-fn auth(verifier: Verifier) -> Web3AuthLayer {
-    Web3AuthLayer::from(verifier).token_sources(login::sources())
+fn auth(verifier: Verifier, env: &Env) -> Result<Web3AuthLayer> {
+    let auth = Web3AuthLayer::from(verifier).token_sources(login::sources());
+    match variable(env, "APP_ORIGIN")? {
+        Some(origin) => auth.trust_origin(&origin).map_err(wrong_origin),
+        None => Ok(auth),
+    }
+}
+
+fn wrong_origin(error: impl Display) -> Error {
+    format!("APP_ORIGIN is wrong: {error}").into()
 }
 
 fn app(verifier: Verifier, env: &Env) -> Result<Router> {
@@ -34,7 +44,7 @@ fn app(verifier: Verifier, env: &Env) -> Result<Router> {
         }
     }
 
-    let auth = auth(verifier.clone());
+    let auth = auth(verifier.clone(), env)?;
     let members_only = (auth.clone(), members::rule());
     let admins_only = (members_only.clone(), admins::rule());
     let guests_too = (auth.bad_token_as_guest(), members::rule().optional());
@@ -54,6 +64,5 @@ fn app(verifier: Verifier, env: &Env) -> Result<Router> {
         .route("/ready", get(ready));
 
     let origin = variable(env, "APP_ORIGIN")?;
-    let app = outer::wrap(app, origin.as_deref());
-    app.map_err(|error| format!("APP_ORIGIN is wrong: {error}").into())
+    outer::wrap(app, origin.as_deref()).map_err(wrong_origin)
 }

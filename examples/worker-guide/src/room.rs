@@ -35,7 +35,7 @@ pub struct Room {
 
 impl DurableObject for Room {
     fn new(state: State, env: Env) -> Self {
-        let layers = |verifier, _: &Env| Ok((crate::auth(verifier), [members::rule()]));
+        let layers = |verifier, env: &Env| Ok((crate::auth(verifier, env)?, [members::rule()]));
         let sockets = Sockets::new(&state, &env, layers).recheck_every(members::PERIOD);
         Self { sockets }
     }

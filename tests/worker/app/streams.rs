@@ -24,9 +24,7 @@ use futures_util::{
     stream,
 };
 use http_body_util::BodyExt as _;
-use tower_web3auth::{
-    AuthError, AuthorizeLayer, EndRequestBodyLayer, IdentityClaims, Web3AuthLayer,
-};
+use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 use worker::{Delay, WebSocketPair, send::SendFuture, wasm_bindgen_futures::spawn_local};
 
 static ANSWER: Mutex<String> = Mutex::new(String::new());
@@ -45,7 +43,7 @@ pub fn routes(auth: Web3AuthLayer, period: Duration) -> Router {
         .route("/upload", post(async |file: Bytes| file.len().to_string()))
         .route("/stubborn", post(stubborn))
         .route("/socket", get(socket))
-        .route_layer((auth, members(period), EndRequestBodyLayer::new()))
+        .route_layer((auth, members(period)))
         .route("/answer/{answer}", get(set_answer))
         .route("/checks", get(async || CHECKS.load(Relaxed).to_string()))
 }

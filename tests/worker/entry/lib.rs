@@ -1,6 +1,7 @@
 //! `tower-web3auth-worker`, in front of routes, events and objects that the examples lack.
 
 mod club;
+mod defaults;
 mod object;
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
@@ -62,7 +63,8 @@ fn app(verifier: Verifier, env: &Env) -> Result<Router> {
     let status = async |Path(code)| StatusCode::from_u16(code).unwrap();
     Ok(Router::new()
         .route("/guarded", get(issuer))
-        .route_layer(Web3AuthLayer::from(verifier).token_sources(sources))
+        .route_layer(Web3AuthLayer::from(verifier.clone()).token_sources(sources))
+        .nest("/defaults", defaults::routes(verifier))
         .route("/origin", get(origin))
         .route("/echo", any(echo))
         .route("/proxy/{host}", get(proxy))

@@ -80,7 +80,7 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 ///
 /// A check gives the token to your `Web3AuthLayer`, and then runs your rules in order. They see the
 /// handshake's URL and headers, without `Cookie` and `Authorization`, and the [`Env`] in its extensions.
-/// Every rule runs at every check, whatever its own period is and even if it says `once()`.
+/// Every rule runs at every check, whatever its own period is. So leave out a rule that says `once()`.
 ///
 /// A check holds for [a period](Self::recheck_every), or until the token expires or the object hibernates.
 /// After that, nothing passes to or from the socket until it has passed another. Its texts wait in order,
