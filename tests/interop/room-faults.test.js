@@ -46,6 +46,17 @@ describe("a room in trouble", { concurrency: true }, () => {
     });
   }
 
+  drill("delivers the texts of a member who has left during an outage", async ({ db, join, sayAndVanish }) => {
+    const [alice, bob] = await times(2, () => join());
+    await sleep(PERIOD);
+    db.before = fail;
+    await sayAndVanish(alice, ...numbers(50));
+    // Long enough for a room with no work left to hibernate.
+    await sleep(PERIOD + 3000);
+    db.before = () => {};
+    await bob.hears(...numbers(50));
+  });
+
   drill("makes one query for each member when their tokens expire a second apart and D1 is slow", async ({ db, user, join }) => {
     const first = Math.ceil((Date.now() + PERIOD) / 1000) + 8;
     const [alice, bob] = await times(2, () => join());

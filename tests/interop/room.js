@@ -35,7 +35,12 @@ async function deploy(t, settings = (key) => key.env) {
     return token;
   };
   const ask = (token, path = "/me", method = "GET") => fetch(app.url + path, { method, headers: { authorization: `Bearer ${token}` } });
-  const accountOf = async (token) => (await (await ask(token)).text()).match(/0x\w{40}/)[0];
+  // While many Workers start at once, a first query can miss its two seconds.
+  const accountOf = async (token) => {
+    let account;
+    await until("the user is known", async () => (account = (await (await ask(token)).text()).match(/0x\w{40}/)?.[0]));
+    return account;
+  };
 
   const connect = async (name = "hall") => {
     // After the closing frames, workerd keeps the connection of a socket that never spoke until the room sleeps.

@@ -153,15 +153,14 @@ describe("a room", { concurrency: 12 }, () => {
     assert.deepEqual([banned.heard, expiring.heard], [[], []]);
   });
 
-  drill("keeps the order of texts that arrive during a check, and checks each member once", async ({ db, join }) => {
+  drill("keeps the order of texts that arrive during a check, and checks each member once", async ({ db, join, sayAndVanish }) => {
     const [alice, bob, carol] = await times(3, () => join());
     await sleep(PERIOD);
     const queries = db.queries.length;
     // Each answer overtakes the one before it.
     db.after = (query) => sleep(Math.max(0, 600 - 100 * (db.queries.indexOf(query) - queries)));
     const texts = Array.from({ length: 50 }, (_, index) => `${index}`);
-    for (const text of texts) alice.say(text);
-    alice.socket.close();
+    await sayAndVanish(alice, ...texts);
     await Promise.all([bob, carol].map((member) => member.hears(...texts)));
     assert.equal(db.queries.length, queries + 3);
   });

@@ -77,7 +77,7 @@ impl App {
                 *held = None;
                 // `with_state` prepares the routes once, and not for each request.
                 let router = (self.build)(verifier(env)?, env)?.with_state(());
-                *held = Some((glue::bindings_of(env), router.clone()));
+                *held = Some((glue::bindings_of(env)?, router.clone()));
                 Ok(router)
             }
         }
