@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             piece = &piece[..if dropped > 0 {
                 0
             } else {
-                frames.frame_length(piece)
+                frames.length_of(1, piece)
             }];
             assert!(dropped + piece.len() > 0, "the write would hang");
             rest = &rest[dropped..];

@@ -51,13 +51,16 @@ use crate::{
 /// | A body of known length | An upload fails, and a reply is delivered. | It goes on. |
 /// | Any other body, such as NDJSON or a chunked upload | It fails. | It fails after five minutes. |
 ///
-/// A socket's handler reads nothing more, and no new message of its own is sent. It has a second to
-/// send a close frame, and then the layer sends one, and fails the handler's reads and writes. A peer
-/// that has stopped reading is dropped within five seconds. The handler's `Upgraded` holds the layer's
-/// wrapper, so it cannot be downcast to a `TcpStream`.
+/// A socket's handler reads nothing more, apart from at most 16 messages that its library holds already,
+/// and no new message of its own is sent. It has a second to send a close frame, and then the layer sends
+/// one, and fails the handler's reads and writes. It waits at most five seconds for a peer that has
+/// stopped reading. The handler's `Upgraded` holds the layer's wrapper, so it cannot be downcast to a
+/// `TcpStream`. A Cloudflare Worker's sockets need `tower-web3auth-worker`, since the layer cannot see them.
 ///
-/// A request's body is ended if it is Axum's or Tonic's `Body`. For any other type, such as Hyper's
-/// `Incoming`, add [`EndRequestBodyLayer`](crate::EndRequestBodyLayer).
+/// A request's body is ended if it reaches the layer as Axum's or Tonic's `Body`. For any other type,
+/// such as Hyper's `Incoming`, add [`EndRequestBodyLayer`](crate::EndRequestBodyLayer). Some layers change
+/// the type, as `RequestBodyLimitLayer` does. **Give such a layer a `.layer()` call of its own**, or put it
+/// after this one in a tuple or a `ServiceBuilder`.
 ///
 /// On a server, the layer needs a Tokio runtime with timers, and Tokio panics if it has none. With a
 /// verification key, it also works with no Tokio runtime at all. A body is then checked at each frame

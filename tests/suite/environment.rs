@@ -7,8 +7,8 @@ use tower_web3auth::{ConfigError, Issuer, VerifierBuilder, Web3AuthLayer, testin
 
 use crate::{
     cases::{self, CASES},
+    support::log::Log,
     support::{isolation::*, *},
-    telemetry::Log,
     wallets::THRESHOLD_KEY,
 };
 

@@ -104,7 +104,7 @@ async fn an_origin_as_people_type_it_is_the_one_that_a_browser_sends() {
     for (typed, sent) in [
         ("https://App.Example.test/", "https://app.example.test"),
         (
-            " https://app.example.test:443\r\n",
+            "\u{feff} https://app.example.test:443\r\n",
             "https://app.example.test",
         ),
         ("http://localhost:80", "http://localhost"),

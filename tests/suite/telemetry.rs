@@ -8,7 +8,7 @@ use serde_json::json;
 use tower::{Layer as _, ServiceExt as _, service_fn};
 use tower_web3auth::{AuthError, AuthorizeLayer, IdentityClaims, Web3AuthLayer};
 
-pub use crate::support::log::Log;
+use crate::support::log::Log;
 use crate::support::{web::*, *};
 
 /// Each counter as `name{label,label}`, with its growth since the last call.

@@ -10,7 +10,7 @@ use crate::{
     layer::{
         extensions::{make_refused, required_claims_in},
         future::{Admission, Duties},
-        login::{self, Check, Handshake, Hold, Login, Repeat, USUAL_PERIOD},
+        login::{self, Check, Handshake, Hold, Repeat, USUAL_PERIOD},
         refusal::{self, RefusalHook},
     },
     telemetry,
@@ -220,7 +220,8 @@ impl AuthorizeLayer {
     ///   claims that this returned for it. Of those that you have dropped, only the last is rechecked.
     /// - No reply marks the end of a login that [`Web3AuthLayer::admit`](crate::Web3AuthLayer::admit)
     ///   began, so its claims keep a copy of the head's extensions. Do not store the claims among those
-    ///   yourself, or the two keep each other in memory. A rule's value may hold them.
+    ///   yourself, or the two keep each other in memory. A rule's value may hold them, unless that rule
+    ///   runs once and a rechecked one follows it.
     ///
     /// # Errors
     ///
@@ -249,14 +250,10 @@ impl AuthorizeLayer {
         let refused = match required_claims_in(&head.extensions) {
             Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
             Ok(mut claims) => {
-                // The application's own middleware may have put them there, straight from a verifier.
-                let is_new = Login::of(&claims).is_none();
                 let hold = Hold::on(&mut claims, None);
                 match self.check(claims, &mut head).await {
                     Ok(()) => {
-                        if is_new {
-                            duties.handshake = Handshake::intercept(&mut head, &hold);
-                        }
+                        duties.handshake = Handshake::intercept(&mut head, &hold);
                         duties.hold = Some(hold);
                         None
                     }

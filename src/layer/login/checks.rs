@@ -31,12 +31,11 @@ pub(in crate::layer) type Running<'a> =
     Pin<Box<dyn Future<Output = Result<(), AuthError>> + Send + 'a>>;
 
 /// How a recheck repeats a check.
-#[derive(Clone)]
 #[allow(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub(in crate::layer) enum Repeat {
     /// It runs the check on this copy of the head.
     Run(Parts),
-    /// The check runs only once, so its value stands.
+    /// The check runs only once, and this value of its stands.
     Value(Extensions),
 }
 
@@ -57,7 +56,8 @@ pub(super) struct Step {
     pub(super) login: Arc<Login>,
     check: Arc<dyn Check>,
     claims: IdentityClaims,
-    runs_again: bool,
+    /// For a check that runs only once.
+    value: Option<Extensions>,
     earlier: Option<Arc<Step>>,
 }
 
@@ -89,7 +89,7 @@ pub(in crate::layer) fn has_passed(
     steps(claims).any(|step| {
         Arc::ptr_eq(&step.check, check)
             && step.claims.token() == claims.token()
-            && (step.runs_again || !must_run_again)
+            && (step.value.is_none() || !must_run_again)
     })
 }
 
@@ -108,24 +108,45 @@ pub(in crate::layer) fn note_pass(
     let Some(login) = Login::of(claims) else {
         return;
     };
+    let (head, value) = match repeat {
+        Repeat::Run(head) => (Some(head), None),
+        Repeat::Value(value) => (None, Some(value)),
+    };
     let step = Arc::new(Step {
         login,
         check: Arc::clone(&check),
         claims: claims.detached(),
-        runs_again: matches!(repeat, Repeat::Run(_)),
+        value,
         earlier: last_step(claims),
     });
-    let entry = Entry {
-        step: Arc::downgrade(&step),
-        earlier: step.earlier.as_ref().map(|step| Arc::as_ptr(step).addr()),
-        check,
-        claims: claims.detached(),
-        repeat,
-    };
-    step.login.add(entry, period);
+    if let Some(head) = head {
+        let earlier = steps(claims).find(|step| step.value.is_none());
+        let entry = Entry {
+            step: Arc::downgrade(&step),
+            earlier: earlier.map(|step| Arc::as_ptr(&step).addr()),
+            check,
+            claims: claims.detached(),
+            head,
+            standing_values: standing_values(claims),
+        };
+        step.login.add(entry, period);
+    }
     claims.attach(step);
 }
 
+/// The values of the rules that ran once, unless a later rule has replaced them.
+fn standing_values(claims: &IdentityClaims) -> Extensions {
+    let mut values = Extensions::new();
+    for step in steps(claims).collect::<Vec<_>>().into_iter().rev() {
+        match &step.value {
+            Some(value) => values.extend(value.clone()),
+            None => step.check.remove_value(&mut values),
+        }
+    }
+    values
+}
+
+/// A check that is to be repeated.
 #[derive(Clone)]
 pub(super) struct Entry {
     /// Its address is the entry's id. It is alive while the head, or its claims, are in use.
@@ -134,7 +155,8 @@ pub(super) struct Entry {
     earlier: Option<usize>,
     check: Arc<dyn Check>,
     pub(super) claims: IdentityClaims,
-    repeat: Repeat,
+    head: Parts,
+    standing_values: Extensions,
 }
 
 /// In the order in which they were passed.
@@ -162,10 +184,9 @@ impl Checks {
         }
         let (mut needed, mut rules) = (HashSet::new(), HashSet::new());
         let is_repeat = |entry: &mut Entry| {
-            let runs_again = matches!(entry.repeat, Repeat::Run(_));
             let stays = entry.step.strong_count() > 0
                 || needed.contains(&entry.step.as_ptr().addr())
-                || runs_again && rules.insert(Arc::as_ptr(&entry.check).addr());
+                || rules.insert(Arc::as_ptr(&entry.check).addr());
             needed.extend(entry.earlier.filter(|_| stays));
             !stays
         };
@@ -176,11 +197,10 @@ impl Checks {
     }
 
     pub(super) fn take_extensions(&mut self) -> Vec<Extensions> {
-        let take = |entry: &mut Entry| match &mut entry.repeat {
-            Repeat::Run(head) => mem::take(&mut head.extensions),
-            Repeat::Value(value) => mem::take(value),
-        };
-        self.0.iter_mut().map(take).collect()
+        let entries = self.0.iter_mut();
+        let all =
+            entries.flat_map(|entry| [&mut entry.head.extensions, &mut entry.standing_values]);
+        all.map(mem::take).collect()
     }
 
     pub(super) async fn run(self, login: &Arc<Login>) -> Result<(), AuthError> {
@@ -189,16 +209,14 @@ impl Checks {
         for mut entry in self.0 {
             let earlier = entry.earlier.and_then(|id| values_by_id.get(&id));
             let mut values = earlier.cloned().unwrap_or_default();
-            match entry.repeat {
-                Repeat::Value(value) => values.extend(value),
-                Repeat::Run(mut head) => {
-                    entry.claims.attach(login.clone());
-                    head.extensions.extend(values.clone());
-                    head.extensions.insert(entry.claims.clone());
-                    let running = entry.check.run(entry.claims, &mut head, Some(&mut values));
-                    running.await?;
-                }
-            }
+            values.extend(entry.standing_values);
+            entry.claims.attach(login.clone());
+            entry.head.extensions.extend(values.clone());
+            entry.head.extensions.insert(entry.claims.clone());
+            let running = entry
+                .check
+                .run(entry.claims, &mut entry.head, Some(&mut values));
+            running.await?;
             values_by_id.insert(entry.step.as_ptr().addr(), values);
         }
         Ok(())

@@ -33,7 +33,7 @@ impl IdentityClaims {
     /// The future borrows nothing, and keeps the request's extensions for the rechecks. So call this
     /// before you reply, as above. Once the reply is over and nothing else is open, those extensions
     /// are gone, and a rule is rechecked with only the claims, the method, the URI, the headers and
-    /// the values of the rules before it.
+    /// the values of the rechecked rules before it.
     ///
     /// Without a Tokio runtime nothing wakes the future, and it looks at the clock whenever it is
     /// polled. On a Cloudflare Worker, wait for it only in the request that received the claims. If

@@ -49,7 +49,10 @@ pub(super) struct Login {
     claims: IdentityClaims,
     verifier: Option<Verifier>,
     holds: AtomicUsize,
+    /// Whether a layer has wrapped the request's body, and its upgrade. The next one need not.
     is_body_watched: AtomicBool,
+    #[cfg_attr(target_arch = "wasm32", allow(dead_code))]
+    is_upgrade_watched: AtomicBool,
     /// Why a recheck has ended the login.
     refusal: OnceLock<Box<AuthError>>,
     /// Tells the watches that a recheck is over, or that a check has been added.
@@ -113,6 +116,7 @@ impl Hold {
             verifier: verifier.cloned(),
             holds: AtomicUsize::new(1),
             is_body_watched: AtomicBool::new(false),
+            is_upgrade_watched: AtomicBool::new(false),
             refusal: OnceLock::new(),
             changed: Notify::new(),
             rechecks: Mutex::new(None),

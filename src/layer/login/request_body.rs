@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Buf as _;
-use http::{Extensions, HeaderMap};
+use http::{Extensions, HeaderMap, header::CONTENT_LENGTH};
 use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
@@ -20,7 +20,10 @@ use crate::{
     clock::TEN_YEARS,
     error::AuthError,
     host::{Budget, Instant},
-    layer::framing::{self, Framing, Position, SILENCE},
+    layer::{
+        framing::{self, Framing, Position, SILENCE},
+        grpc,
+    },
 };
 
 /// Leads from a guest's extensions to the body that `EndRequestBodyLayer` has wrapped.
@@ -41,7 +44,9 @@ impl Hold {
     pub(in crate::layer) fn watch_request<B: 'static>(&self, headers: &HeaderMap, body: &mut B) {
         let body: &mut dyn Any = body;
         if let Some(body) = body.downcast_mut::<axum_core::body::Body>() {
-            let is_of_known_length = body.size_hint().exact().is_some();
+            // A Worker's body does not hint at its length.
+            let is_of_known_length =
+                headers.contains_key(CONTENT_LENGTH) || body.size_hint().exact().is_some();
             self.wrap(
                 headers,
                 body,
@@ -66,10 +71,21 @@ impl Hold {
         }
         let mut watch = Watch::new(self.clone(), Some(Instant::now()));
         let call = framing::of_request(headers);
-        let is_spared = is_of_known_length || call.is_some();
-        watch.set_grace(if is_spared { TEN_YEARS } else { TIME_TO_FINISH });
+        // Tonic would read binary messages that pass for one long message in gRPC-Web's text form.
+        let is_text = || grpc::content_type(headers).is_some_and(|name| name.contains("-text"));
+        let is_spared = if call.is_some() {
+            !is_text()
+        } else {
+            is_of_known_length
+        };
+        let grace = if is_spared { TEN_YEARS } else { TIME_TO_FINISH };
+        watch.set_grace(grace);
         let mut watched = RequestBody::new(mem::take(body), State::Open(watch));
-        watched.unary = call.map(|framing| Unary(AssertUnwindSafe(framing), None));
+        watched.unary = call.map(|framing| Unary {
+            framing: AssertUnwindSafe(framing),
+            grace,
+            silent_since: None,
+        });
         *body = erase(watched);
     }
 }
@@ -97,7 +113,8 @@ impl Hold {
 /// - Nothing can take back what has been read. Tonic hands out every message of one read before it
 ///   reads again, which is up to 16 KiB over HTTP/2, and about 400 KiB over HTTP/1. If a message takes
 ///   your handler long, wait for [`ended`](crate::IdentityClaims::ended) beside the work.
-/// - The client's headers say what kind of body it sends, and so whether an expiry spares it. Where no
+/// - The client's headers say what kind of body it sends, and so whether an expiry spares it. It can
+///   declare a great length and send slowly, even to a gRPC service that an Axum router serves. Where no
 ///   client may outlast its token, add `EndRequestBodyLayer`. A refusal spares no body.
 /// - `GrpcWebLayer` turns any error of a body into `INTERNAL`, so keep it outside these layers.
 #[pin_project]
@@ -123,8 +140,12 @@ enum State {
     Cut(AuthError, Budget),
 }
 
-/// A call's messages, and since when its reader has waited between two of them.
-struct Unary(AssertUnwindSafe<Box<dyn Framing>>, Option<Instant>);
+struct Unary {
+    framing: AssertUnwindSafe<Box<dyn Framing>>,
+    grace: Duration,
+    /// Since when the reader has waited between two messages.
+    silent_since: Option<Instant>,
+}
 
 impl<B: Body> RequestBody<B> {
     /// A body that an expiry does not spare.
@@ -179,7 +200,7 @@ where
                 if let Some(unary) = this.unary {
                     let may_be_unary = unary.follow(&polled, watch, cx);
                     watch.set_grace(if may_be_unary {
-                        TEN_YEARS
+                        unary.grace
                     } else {
                         Duration::ZERO
                     });
@@ -239,7 +260,11 @@ impl Unary {
         watch: &mut Watch,
         cx: &mut Context<'_>,
     ) -> bool {
-        let Self(framing, silent_since) = self;
+        let Self {
+            framing,
+            silent_since,
+            ..
+        } = self;
         let frame = match polled {
             Poll::Pending if framing.position() != Position::InMessage => {
                 let silent_since = *silent_since.get_or_insert_with(Instant::now);

@@ -7,7 +7,10 @@ use http::{
 };
 
 use super::place::Place;
-use crate::error::{ConfigError, Excerpt};
+use crate::{
+    error::{ConfigError, Excerpt},
+    padding::unpadded,
+};
 
 /// The origin that sent this request, if its cookies must not be read for that reason.
 #[inline]
@@ -39,7 +42,7 @@ pub(in crate::layer) fn foreign_origin(
 
 /// An origin as a person types it, in the form in which a browser sends it.
 pub(in crate::layer) fn parse_origin(text: &str) -> Result<HeaderValue, ConfigError> {
-    let text = text.trim().to_ascii_lowercase();
+    let text = unpadded(text).to_ascii_lowercase();
     let refuse = |flaw| {
         let example = "write one scheme and host, as in https://app.example.com";
         ConfigError::new("trust_origin", format_args!("{flaw}; {example}"))

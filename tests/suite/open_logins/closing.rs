@@ -202,6 +202,51 @@ async fn at_a_ban_or_an_expiry_the_handler_reads_nothing_more_and_the_client_get
 }
 
 #[tokio::test]
+async fn a_slow_handler_cannot_be_handed_a_store_of_messages_to_act_on_after_the_ban() {
+    let (sender, mut counts) = mpsc::unbounded_channel();
+    let world = World::serving(async move |mut socket, claims| {
+        let mut taken = 0;
+        while let Some(Ok(_)) = socket.recv().await {
+            taken += 1;
+            if taken == 17 {
+                sender.send(taken).unwrap();
+                claims.ended().await;
+            }
+        }
+        sender.send(taken).unwrap();
+    })
+    .await;
+    let mut client = world.connect(false).await;
+    for _ in 0..1000 {
+        client.feed("a".into()).await.unwrap();
+    }
+    client.flush().await.unwrap();
+    assert_eq!(counts.recv().await, Some(17));
+    world.ban().await;
+    assert!(counts.recv().await.unwrap() <= 17 + 16);
+}
+
+#[tokio::test]
+async fn a_rule_closes_a_socket_whose_token_the_apps_own_middleware_admitted() {
+    let mut world = World::serving(echo).await;
+    let (auth, token) = login();
+    let admit = axum::middleware::map_request(move |request: Request| {
+        let (auth, token) = (auth.clone(), token.clone());
+        async move {
+            let (mut head, body) = request.into_parts();
+            auth.admit(&token, &mut head).await.unwrap();
+            Request::from_parts(head, body)
+        }
+    });
+    let upgrade = async |claims, upgrade: WebSocketUpgrade| upgrade.on_upgrade(|s| echo(s, claims));
+    let layers = (admit, world.db.members().recheck_every(SECOND / 20));
+    world.server = serve(Router::new().fallback(upgrade).layer(layers)).await;
+    let mut client = world.connect(false).await;
+    world.ban().await;
+    assert_eq!(until_closed(&mut client).await.1, closed("forbidden"));
+}
+
+#[tokio::test]
 async fn a_socket_is_closed_whether_its_handler_sleeps_or_leaves() {
     let case = async |manner| {
         let world = World::serving(async move |mut socket, claims| {

@@ -80,6 +80,11 @@ async fn an_expiry_spares_honest_uploads_and_ends_streams_of_messages() {
             &[(0.0, start), (5000.0, rest), (never, b"")],
             ("expired_token", 5001),
         ),
+        (
+            "application/grpc-web-text",
+            &[(0.0, b"AP//////"), (never, MESSAGE)],
+            ("expired_token", 3900),
+        ),
         (GRPC, &[(never, MESSAGE)], ("expired_token", 3600)),
         (
             GRPC,
@@ -113,6 +118,15 @@ async fn a_body_of_known_length_outlasts_its_token_and_no_ban() {
         db.set(row);
         assert_eq!(body.frame().await.unwrap().is_ok(), is_stored);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_length_that_only_a_header_gives_spares_an_upload_too() {
+    let (auth, token) = login();
+    let app = Router::new().fallback(async |file: Bytes| file).layer(auth);
+    let request = bearer(&token).header("content-length", MESSAGE.len());
+    let response = app.oneshot(request.body(chunks(&[(5000.0, MESSAGE)])).unwrap());
+    assert_eq!(response.await.unwrap().status(), 200);
 }
 
 #[tokio::test(start_paused = true)]

@@ -49,7 +49,7 @@ async fn a_sockets_claims_keep_nothing_in_memory_though_a_rules_value_holds_them
         || AuthorizeLayer::new(async |claims: IdentityClaims, _: &Parts| Ok(Arc::new(claims)));
     head.extensions.insert(Arc::clone(&witness));
     let auth = auth.policy(|_, _| true);
-    for rule in [keeps(), keeps()] {
+    for rule in [keeps(), keeps(), keeps().once()] {
         auth.admit(&token, &mut head).await.unwrap();
         let ended = rule.admit(&mut head).await.unwrap().ended();
         timeout(2 * PERIOD, ended).await.unwrap_err();

@@ -28,7 +28,7 @@ use crate::{
         service::{Address, client, room},
         start,
     },
-    telemetry::Log,
+    support::log::Log,
 };
 
 #[tokio::test(start_paused = true)]

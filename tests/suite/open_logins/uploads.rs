@@ -18,7 +18,7 @@ use tower::{Layer, Service, ServiceExt as _, service_fn};
 use tower_web3auth::{EndRequestBodyLayer, RequestBody, TokenSource};
 
 use super::*;
-use crate::{properties::seeded, streams::unchanged, telemetry::Log};
+use crate::{properties::seeded, streams::unchanged, support::log::Log};
 
 const END: EndRequestBodyLayer = EndRequestBodyLayer::new();
 /// A little more than a period, so that a recheck has run.

@@ -2,7 +2,7 @@
 
 use std::{
     future::poll_fn,
-    io, mem,
+    io,
     pin::Pin,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::{Context, Poll, Waker, ready},
@@ -10,7 +10,7 @@ use std::{
 };
 
 use hyper::{
-    rt::{Read, ReadBuf, ReadBufCursor, Write},
+    rt::{Read, ReadBuf, Write},
     upgrade::Upgraded,
 };
 use tokio::{task::coop, time::timeout};
@@ -21,8 +21,6 @@ use crate::{
     layer::login::{Login, Watch, login_ended},
 };
 
-const REQUEST: &[u8] = b"GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: a\r\n\r\n";
-
 /// How long the handler has to send a close frame of its own.
 const HANDLERS_TIME: Duration = Duration::from_secs(1);
 /// How long the peer then has to take the rest of a frame, and again to take the close frame.
@@ -31,8 +29,8 @@ const PEERS_TIME: Duration = Duration::from_secs(2);
 /// dropped as if they had succeeded. Only a few are, or a handler would empty its queue into them.
 const DROPPED_WRITES: u8 = 8;
 
-const READER: usize = 0;
-const WRITER: usize = 1;
+pub(super) const READER: usize = 0;
+pub(super) const WRITER: usize = 1;
 const CLOSER: usize = 2;
 
 pub(super) struct Socket {
@@ -41,7 +39,7 @@ pub(super) struct Socket {
 }
 
 #[derive(Default)]
-struct State {
+pub(super) struct State {
     /// `None` before the upgrade, and once the handler's time is over.
     io: Option<Upgraded>,
     /// `None` unless it is a WebSocket.
@@ -55,18 +53,12 @@ struct State {
 }
 
 impl Socket {
-    pub(super) fn new(login: Arc<Login>, is_websocket: bool) -> (Arc<Self>, Wrapper) {
+    pub(super) fn new(login: Arc<Login>, is_websocket: bool) -> Arc<Self> {
         let state = Mutex::new(State {
             frames: is_websocket.then(Frames::default),
             ..State::default()
         });
-        let socket = Arc::new(Self { login, state });
-        let wrapper = Wrapper {
-            socket: Arc::clone(&socket),
-            request: REQUEST,
-            is_upgraded: false,
-        };
-        (socket, wrapper)
+        Arc::new(Self { login, state })
     }
 
     pub(super) fn open(&self, io: Upgraded) {
@@ -119,7 +111,7 @@ impl Socket {
     }
 
     /// The state for the handler, who may notice an expiry before the closer's timer does.
-    fn look(&self) -> MutexGuard<'_, State> {
+    pub(super) fn look(&self) -> MutexGuard<'_, State> {
         let (why, mut state) = (self.login.why_ended(Duration::ZERO), self.lock());
         if why.is_some() && state.ending.is_none() {
             state.ending = why;
@@ -128,7 +120,7 @@ impl Socket {
         state
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -162,6 +154,17 @@ impl State {
         Poll::Pending
     }
 
+    pub(super) fn has_ended(&self) -> bool {
+        self.ending.is_some()
+    }
+
+    /// The handler has dropped its end. If its login has ended, the closer still has work to do.
+    pub(super) fn abandon(&mut self) {
+        self.io.take_if(|_| self.ending.is_none());
+        self.is_dropped = true;
+        self.wake_closer();
+    }
+
     fn wake_closer(&mut self) {
         self.waiting[CLOSER]
             .take()
@@ -170,7 +173,7 @@ impl State {
     }
 
     /// Runs `operation` on the connection, unless the handler has lost it.
-    fn poll<T>(
+    pub(super) fn poll<T>(
         &mut self,
         who: usize,
         cx: &mut Context<'_>,
@@ -189,7 +192,11 @@ impl State {
         }
     }
 
-    fn write(&mut self, cx: &mut Context<'_>, mut bytes: &[u8]) -> Poll<io::Result<usize>> {
+    pub(super) fn write(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         if self.ending.is_some() {
             let is_over = |frames: &Frames| {
                 frames.is_whole() && (self.is_closing || self.dropped_writes == DROPPED_WRITES)
@@ -198,7 +205,7 @@ impl State {
                 return self.poll(WRITER, cx, |_, _| Poll::Pending);
             };
             match frames.drop_new_messages(bytes) {
-                0 => bytes = &bytes[..frames.frame_length(bytes)],
+                0 => bytes = &bytes[..frames.length_of(1, bytes)],
                 dropped => {
                     self.dropped_writes += 1;
                     return Poll::Ready(Ok(dropped));
@@ -213,79 +220,5 @@ impl State {
             self.wake_closer();
         }
         Poll::Ready(Ok(written))
-    }
-}
-
-/// The handler's end of the connection. Before that, Hyper reads a request from it, and writes one
-/// response that goes nowhere.
-pub(super) struct Wrapper {
-    socket: Arc<Socket>,
-    request: &'static [u8],
-    is_upgraded: bool,
-}
-
-impl Read for Wrapper {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        mut buffer: ReadBufCursor<'_>,
-    ) -> Poll<io::Result<()>> {
-        if !self.is_upgraded {
-            if self.request.is_empty() {
-                return Poll::Pending;
-            }
-            let (now, later) = self
-                .request
-                .split_at(self.request.len().min(buffer.remaining()));
-            buffer.put_slice(now);
-            self.request = later;
-            return Poll::Ready(Ok(()));
-        }
-        let mut state = self.socket.look();
-        let has_ended = state.ending.is_some();
-        state.poll(READER, cx, |io, cx| match has_ended {
-            true => Poll::Pending,
-            false => io.poll_read(cx, buffer),
-        })
-    }
-}
-
-impl Write for Wrapper {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        if !mem::replace(&mut self.is_upgraded, true) {
-            return Poll::Ready(Ok(bytes.len()));
-        }
-        self.socket.look().write(cx, bytes)
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.is_upgraded {
-            return Poll::Ready(Ok(()));
-        }
-        self.socket.lock().poll(WRITER, cx, Write::poll_flush)
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut state = self.socket.look();
-        // The closer does this, once a close frame has been sent.
-        if state.ending.is_some() {
-            return Poll::Ready(Ok(()));
-        }
-        state.poll(WRITER, cx, Write::poll_shutdown)
-    }
-}
-
-impl Drop for Wrapper {
-    fn drop(&mut self) {
-        let mut state = self.socket.look();
-        if state.ending.is_none() {
-            state.io = None;
-        }
-        state.is_dropped = true;
-        state.wake_closer();
     }
 }

@@ -1,4 +1,4 @@
-//! Follows the WebSocket frames that a server writes (RFC 6455, section 5.2).
+//! Follows the WebSocket frames that go one way (RFC 6455, section 5.2).
 
 const CONTINUATION: u8 = 0;
 const CLOSE: u8 = 8;
@@ -23,7 +23,7 @@ pub(super) struct Frames {
 }
 
 impl Frames {
-    /// Notes that `bytes` were sent.
+    /// Notes that `bytes` were passed on.
     pub(super) fn follow(&mut self, mut bytes: &[u8]) {
         while let Some(first) = bytes.first() {
             if self.is_between_frames() {
@@ -52,9 +52,13 @@ impl Frames {
         dropped
     }
 
-    /// How many of `bytes` belong to the frame that they begin or continue.
-    pub(super) fn frame_length(&self, bytes: &[u8]) -> usize {
-        self.clone().advance(bytes)
+    /// How many of `bytes` belong to the first `count` frames that they begin or continue.
+    pub(super) fn length_of(&self, count: usize, bytes: &[u8]) -> usize {
+        let (mut frames, mut length) = (self.clone(), 0);
+        for _ in 0..count {
+            length += frames.advance(&bytes[length..]);
+        }
+        length
     }
 
     /// Whether the peer has been sent only whole frames.

@@ -6,10 +6,11 @@
 
 mod connection;
 mod frames;
+mod wrapper;
 
 use std::{
     pin::Pin,
-    sync::{Arc, mpsc},
+    sync::{Arc, atomic::Ordering, mpsc},
     task::{Context, Waker},
 };
 
@@ -20,6 +21,7 @@ use hyper::{
     service::service_fn,
     upgrade::{self, OnUpgrade},
 };
+use wrapper::Wrapper;
 
 use super::{Hold, Watch};
 use crate::{host, telemetry};
@@ -36,8 +38,11 @@ pub(in crate::layer) struct Handshake {
 impl Handshake {
     #[inline]
     pub(in crate::layer) fn intercept(head: &mut Parts, hold: &Hold) -> Option<Box<Self>> {
-        let real = head.extensions.remove()?;
-        Self::begin(real, head, hold)
+        head.extensions.get::<OnUpgrade>()?;
+        if hold.0.is_upgrade_watched.swap(true, Ordering::Relaxed) {
+            return None;
+        }
+        Self::begin(head.extensions.remove()?, head, hold)
     }
 
     /// If this fails, the request is left without an upgrade.
@@ -48,7 +53,8 @@ impl Handshake {
             return None;
         }
         let is_websocket = head.headers.contains_key(header::SEC_WEBSOCKET_VERSION);
-        let (socket, wrapper) = Socket::new(Arc::clone(&hold.0), is_websocket);
+        let socket = Socket::new(Arc::clone(&hold.0), is_websocket);
+        let wrapper = Wrapper::new(Arc::clone(&socket), is_websocket);
         let ((sender, ours), opening) = (mpsc::channel(), Arc::clone(&socket));
         let service = service_fn(move |request: Request<_>| {
             let _ = sender.send(upgrade::on(request));
