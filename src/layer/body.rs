@@ -5,13 +5,15 @@ use std::{
 };
 
 use bytes::{Buf, Bytes};
-use http::{HeaderMap, header::CONTENT_LENGTH};
+use http::{
+    HeaderMap,
+    header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE},
+};
 use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
 use super::{
     framing,
-    grpc::GRPC_STATUS,
     login::{BoxError, Hold, Watch, login_ended},
     stream::{Polled, Step, StreamEnd},
 };
@@ -100,18 +102,29 @@ enum State {
 impl<B> ResponseBody<B> {
     /// A body with these headers, which ends with the login of `hold`.
     #[inline]
-    pub(super) fn new(inner: B, headers: &HeaderMap, hold: Option<Hold>) -> Self {
-        // A gRPC status among the headers is the whole reply.
-        let is_whole = headers.contains_key(CONTENT_LENGTH) || headers.contains_key(GRPC_STATUS);
-        let state = match hold.filter(|_| !is_whole) {
+    pub(super) fn new(inner: B, headers: &HeaderMap, mut hold: Option<Hold>) -> Self {
+        // A response has few headers, so one pass takes less time than a lookup for each name.
+        let (mut content_type, mut is_plain) = (None, true);
+        for (name, value) in headers {
+            match *name {
+                CONTENT_TYPE => content_type = content_type.or(Some(value)),
+                CONTENT_ENCODING => is_plain &= value.as_bytes().eq_ignore_ascii_case(b"identity"),
+                // A gRPC status among the headers is the whole reply.
+                _ if name == CONTENT_LENGTH || name.as_str() == "grpc-status" => hold = None,
+                _ => {}
+            }
+        }
+        let state = match hold {
             None => State::Unwatched,
-            Some(hold) => match framing::of_response(headers) {
-                None => State::Unread(hold, Instant::now()),
-                Some(framing) => {
-                    let watch = Watch::new(hold, Some(Instant::now()));
-                    State::Watched(StreamEnd::of_messages(framing, watch))
+            Some(hold) => {
+                match content_type.and_then(|name| framing::of_response(name, is_plain)) {
+                    None => State::Unread(hold, Instant::now()),
+                    Some(framing) => {
+                        let watch = Watch::new(hold, Some(Instant::now()));
+                        State::Watched(StreamEnd::of_messages(framing, watch))
+                    }
                 }
-            },
+            }
         };
         let inner = Some(inner);
         Self { inner, state }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::{Code, Status};
 
@@ -25,8 +25,11 @@ const GRPC_CONTENT_TYPES: [&str; 9] = [
 ];
 
 /// The content type, if it is gRPC's or gRPC-Web's. An unknown codec is left off.
-pub(super) fn content_type(headers: &HeaderMap) -> Option<&'static str> {
-    let sent = headers.get(header::CONTENT_TYPE)?.as_bytes();
+pub(super) fn known_type(content_type: &HeaderValue) -> Option<&'static str> {
+    let sent = content_type.as_bytes();
+    // Spares nearly every other type the search.
+    sent.get("application/".len())
+        .filter(|first| first.eq_ignore_ascii_case(&b'g'))?;
     GRPC_CONTENT_TYPES.into_iter().find(|known| {
         sent.split_at_checked(known.len())
             .is_some_and(|(start, rest)| {

@@ -42,7 +42,11 @@ pub(super) fn respond(
 ) -> Box<Response<Bytes>> {
     telemetry::refused(&error);
     // A gRPC refusal has status 200, which a proxy's `GET` for authorization would take for a yes.
-    let grpc_type = grpc::content_type(&request.headers).filter(|_| request.method == Method::POST);
+    let grpc_type = request
+        .headers
+        .get(header::CONTENT_TYPE)
+        .and_then(grpc::known_type);
+    let grpc_type = grpc_type.filter(|_| request.method == Method::POST);
     let (wire, custom) = (error.wire(), hook.map(|hook| hook.0(&error, request)));
     let mut response = match grpc_type {
         Some(content_type) => custom

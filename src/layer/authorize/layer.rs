@@ -245,34 +245,40 @@ impl AuthorizeLayer {
         required_claims_in(&head.extensions)
     }
 
-    pub(super) async fn decide(self, mut head: Parts) -> Admission {
-        let mut duties = Duties::default();
-        let refused = match required_claims_in(&head.extensions) {
-            Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
-            Ok(mut claims) => {
-                let hold = Hold::on(&mut claims, None);
-                match self.check(claims, &mut head).await {
-                    Ok(()) => {
-                        duties.handshake = Handshake::intercept(&mut head, &hold);
-                        duties.hold = Some(hold);
-                        None
+    #[allow(
+        clippy::manual_async_fn,
+        reason = "an async fn would hold the head twice"
+    )]
+    pub(super) fn decide(self, mut head: Parts) -> impl Future<Output = Admission> + Send {
+        async move {
+            let mut duties = Duties::default();
+            let refused = match required_claims_in(&head.extensions) {
+                Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
+                Ok(mut claims) => {
+                    let hold = Hold::on(&mut claims, None);
+                    match self.check(claims, &mut head).await {
+                        Ok(()) => {
+                            duties.handshake = Handshake::intercept(&mut head, &hold);
+                            duties.hold = Some(hold);
+                            None
+                        }
+                        Err(error) if self.takes_for_a_guest(&error) => {
+                            telemetry::anonymous(&error);
+                            make_refused(&mut head.extensions, error);
+                            None
+                        }
+                        Err(error) => Some(error),
                     }
-                    Err(error) if self.takes_for_a_guest(&error) => {
-                        telemetry::anonymous(&error);
-                        make_refused(&mut head.extensions, error);
-                        None
-                    }
-                    Err(error) => Some(error),
                 }
+            };
+            match refused {
+                None => Ok((head, duties)),
+                Some(error) => Err(refusal::respond(
+                    error,
+                    &head,
+                    head.extensions.get::<RefusalHook>(),
+                )),
             }
-        };
-        match refused {
-            None => Ok((head, duties)),
-            Some(error) => Err(refusal::respond(
-                error,
-                &head,
-                head.extensions.get::<RefusalHook>(),
-            )),
         }
     }
 

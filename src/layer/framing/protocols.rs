@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, header};
+use http::HeaderValue;
 
 use super::{
     Framing, Position, SILENCE,
@@ -13,24 +13,19 @@ use super::{
 };
 use crate::layer::grpc;
 
-/// `None` unless the response is a stream of messages.
-pub(in crate::layer) fn of_response(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
-    let (framing, may_be_unary) = match grpc::content_type(headers) {
-        Some(name) => (Some(framing_of_grpc(name)), true),
-        None => framing_of_other(headers.get(header::CONTENT_TYPE)?)?,
-    };
-    let mut codings = headers.get_all(header::CONTENT_ENCODING).iter();
-    let is_plain = codings.all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+/// `None` unless a response of this type is a stream of messages. `is_plain` means not compressed.
+pub(in crate::layer) fn of_response(
+    content_type: &HeaderValue,
+    is_plain: bool,
+) -> Option<Box<dyn Framing>> {
+    let (framing, may_be_unary) = framing_of(content_type)?;
     let readable = framing.filter(|_| is_plain);
     Some(readable.unwrap_or_else(|| Box::new(Opaque { may_be_unary })))
 }
 
-/// `None` unless the request is a call of gRPC, gRPC-Web or Connect, and so may be a stream.
-pub(in crate::layer) fn of_request(headers: &HeaderMap) -> Option<Box<dyn Framing>> {
-    if let Some(name) = grpc::content_type(headers) {
-        return Some(framing_of_grpc(name));
-    }
-    let (framing, may_be_unary) = framing_of_other(headers.get(header::CONTENT_TYPE)?)?;
+/// `None` unless a request of this type is a call of gRPC, gRPC-Web or Connect, and so may be a stream.
+pub(in crate::layer) fn of_request(content_type: &HeaderValue) -> Option<Box<dyn Framing>> {
+    let (framing, may_be_unary) = framing_of(content_type)?;
     framing.filter(|_| may_be_unary)
 }
 
@@ -43,7 +38,10 @@ fn framing_of_grpc(content_type: &str) -> Box<dyn Framing> {
 }
 
 /// For a stream: its framing if that can be read, and whether it may be a unary reply.
-fn framing_of_other(content_type: &HeaderValue) -> Option<(Option<Box<dyn Framing>>, bool)> {
+fn framing_of(content_type: &HeaderValue) -> Option<(Option<Box<dyn Framing>>, bool)> {
+    if let Some(name) = grpc::known_type(content_type) {
+        return Some((Some(framing_of_grpc(name)), true));
+    }
     let content_type = content_type.as_bytes();
     let after = |family: &str| {
         let (start, rest) = content_type.split_at_checked(family.len())?;

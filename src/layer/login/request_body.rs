@@ -11,7 +11,10 @@ use std::{
 };
 
 use bytes::Buf as _;
-use http::{Extensions, HeaderMap, header::CONTENT_LENGTH};
+use http::{
+    Extensions, HeaderMap,
+    header::{CONTENT_LENGTH, CONTENT_TYPE},
+};
 use http_body::{Body, Frame, SizeHint};
 use pin_project::pin_project;
 
@@ -70,9 +73,14 @@ impl Hold {
             return;
         }
         let mut watch = Watch::new(self.clone(), Some(Instant::now()));
-        let call = framing::of_request(headers);
+        let content_type = headers.get(CONTENT_TYPE);
+        let call = content_type.and_then(framing::of_request);
         // Tonic would read binary messages that pass for one long message in gRPC-Web's text form.
-        let is_text = || grpc::content_type(headers).is_some_and(|name| name.contains("-text"));
+        let is_text = || {
+            content_type
+                .and_then(grpc::known_type)
+                .is_some_and(|name| name.contains("-text"))
+        };
         let is_spared = if call.is_some() {
             !is_text()
         } else {
