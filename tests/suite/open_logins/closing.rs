@@ -217,6 +217,8 @@ async fn a_slow_handler_cannot_be_handed_a_store_of_messages_to_act_on_after_the
     })
     .await;
     let mut client = world.connect(false).await;
+    // A read ends inside this one.
+    client.feed(vec![0x7f; 50_000].into()).await.unwrap();
     for _ in 0..1000 {
         client.feed("a".into()).await.unwrap();
     }
@@ -363,8 +365,8 @@ async fn an_upgrade_that_is_no_websocket_fails() {
     };
     let world = World::new(Router::new().fallback(tunnel)).await;
     let mut client = world.upgrade("echo", false).await;
-    client.write_u8(7).await.unwrap();
-    assert_eq!(client.read_u8().await.unwrap(), 7);
+    client.write_u16(0x8100).await.unwrap();
+    assert_eq!(client.read_u16().await.unwrap(), 0x8100);
     world.ban().await;
     assert_says(outcomes.recv().await.unwrap().unwrap_err(), "forbidden");
     client.read_u8().await.unwrap_err();
@@ -381,4 +383,67 @@ async fn an_upgrade_that_the_handler_declines_fails_and_keeps_nothing() {
     assert_eq!(world.server.send(request).await.status, 200);
     upgrades.recv().await.unwrap().await.unwrap_err();
     world.assert_nothing_is_kept().await;
+}
+
+#[tokio::test]
+async fn after_the_ban_only_the_rest_of_a_message_and_one_close_frame_are_sent() {
+    const FIRST: &[u8] = b"\x01\x02\x88a";
+    const MORE: &[u8] = b"\x00\x01b";
+    const LAST: &[u8] = b"\x80\x01c";
+    const OWN_CLOSE: &[u8] = b"\x88\x00";
+    const OUR_CLOSE: &[u8] = b"\x88\x0b\x03\xf0forbidden";
+    let case = async |after: &'static [&'static [u8]], repeats: bool| {
+        let by_hand = async move |claims: IdentityClaims, request: Request| {
+            tokio::spawn(async move {
+                let mut socket = TokioIo::new(hyper::upgrade::on(request).await.unwrap());
+                for byte in FIRST {
+                    socket.write_u8(*byte).await.unwrap();
+                }
+                claims.ended().await;
+                while socket.write_all(&after.concat()).await.is_ok() && repeats {
+                    sleep(SECOND / 100).await;
+                }
+                drop(socket.shutdown().await);
+            });
+            (
+                http::StatusCode::SWITCHING_PROTOCOLS,
+                [("upgrade", "websocket")],
+            )
+        };
+        let world = World::new(Router::new().fallback(by_hand)).await;
+        let (mut client, mut rest) = (world.upgrade("websocket", false).await, Vec::new());
+        assert_eq!(client.read_u32().await.unwrap().to_be_bytes(), FIRST);
+        world.ban().await;
+        client.read_to_end(&mut rest).await.unwrap();
+        rest
+    };
+    let (next_message, own_close, endless) = tokio::join!(
+        case(&[MORE, LAST, FIRST, MORE, LAST], false),
+        case(&[LAST, OWN_CLOSE, OWN_CLOSE, MORE], false),
+        case(&[MORE], true),
+    );
+    assert_eq!(next_message, [MORE, LAST, OUR_CLOSE].concat());
+    assert_eq!(own_close, [LAST, OWN_CLOSE].concat());
+    let frames = endless.strip_suffix(OUR_CLOSE).unwrap();
+    assert_eq!(frames, MORE.repeat(frames.len() / MORE.len()));
+}
+
+#[test]
+fn without_a_runtime_no_upgrade_is_passed_on() {
+    let (auth, signer) = offline_layer();
+    let handler = tower::service_fn(async |request: http::Request<()>| {
+        let upgrade = request.extensions().get::<hyper::upgrade::OnUpgrade>();
+        http::Response::builder()
+            .extension(upgrade.is_some())
+            .body(())
+    });
+    let request = bearer(&signer.valid()).extension(hyper::upgrade::on(http::Request::new(())));
+    let call = tower::ServiceExt::oneshot(
+        tower::Layer::layer(&auth, handler),
+        request.body(()).unwrap(),
+    );
+    assert_eq!(
+        call.now_or_never().unwrap().unwrap().extensions().get(),
+        Some(&false)
+    );
 }

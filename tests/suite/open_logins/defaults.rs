@@ -301,3 +301,66 @@ fn without_a_runtime_a_waiter_runs_the_rechecks_itself() {
     let why = (0..2).find_map(|_| (&mut ended).now_or_never());
     assert_eq!(why.unwrap().code(), "forbidden");
 }
+
+#[test]
+fn without_a_runtime_a_recheck_may_wait_and_a_good_login_goes_on() {
+    let ((auth, signer), mut head, passed) =
+        (offline_layer(), handshake(), Arc::new(AtomicU32::new(0)));
+    let counter = Arc::clone(&passed);
+    let waits = AuthorizeLayer::new(async move |_: IdentityClaims, _: &Parts| {
+        if counter.load(Relaxed) > 0 {
+            tokio::task::yield_now().await;
+        }
+        Ok(counter.fetch_add(1, Relaxed))
+    });
+    let waits = waits.recheck_every(SECOND / 10);
+    auth.admit(&signer.valid(), &mut head)
+        .now_or_never()
+        .unwrap()
+        .unwrap();
+    let mut ended = waits
+        .admit(&mut head)
+        .now_or_never()
+        .unwrap()
+        .unwrap()
+        .ended();
+    for _ in 0..10_000 {
+        assert!((&mut ended).now_or_never().is_none());
+        if passed.load(Relaxed) == 3 {
+            return;
+        }
+        std::thread::sleep(SECOND / 1000);
+    }
+    panic!("no recheck finishes");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_that_is_always_late_still_gets_a_frame_for_each_recheck() {
+    let ((auth, token), db) = (login(), Database::default());
+    let mut body: Body = received((auth, db.members()), &token, chunks(&[(0.0, MESSAGE)])).await;
+    for passes in [false, true] {
+        sleep(2 * PERIOD).await;
+        assert_eq!(body.frame().now_or_never().is_some(), passes);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_rechecked_for_a_message_that_finishes_after_the_login_has_ended() {
+    for (row, ends_after) in [(Row::Banned, PERIOD), (Row::Admin, HOUR)] {
+        let ((auth, token), db) = (login(), Database::default());
+        let event = async || {
+            let mut script = [(10.0, &b"x"[..]); 1000];
+            script[0] = (0.0, b"data: ");
+            ([("content-type", "text/event-stream")], chunks(&script))
+        };
+        let app = Router::new().fallback(event).layer((auth, db.members()));
+        let mut reading = open(&app, &token, "/").await.collect();
+        db.set(row);
+        timeout(ends_after + SECOND, &mut reading)
+            .await
+            .unwrap_err();
+        let queries = db.queries().len();
+        reading.await.unwrap_err();
+        assert_eq!(db.queries().len(), queries);
+    }
+}

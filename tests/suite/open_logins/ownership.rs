@@ -258,3 +258,48 @@ async fn ten_thousand_copies_of_a_head_are_each_rechecked_once_and_a_long_row_of
     let small_stack = std::thread::Builder::new().stack_size(64 << 10);
     small_stack.spawn(|| drop(head)).unwrap().join().unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_outlives_its_reply_keeps_the_extensions_for_its_rechecks() {
+    let ((auth, token), db) = (login(), Database::default());
+    let layers = (auth, Extension(true), admins_where_needed(&db));
+    let body: Body = uploads::received(layers, &token, uploads::silent()).await;
+    db.set(Row::Member);
+    let error = timeout(PERIOD + SECOND, body.collect())
+        .await
+        .unwrap()
+        .unwrap_err();
+    assert_eq!(uploads::code_of(&error), "forbidden");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_claims_that_a_rule_gets_at_a_recheck_agree_too() {
+    let db = Database::default();
+    timeout(
+        PERIOD + SECOND / 10,
+        admitted(&[db.members()]).await.ended(),
+    )
+    .await
+    .unwrap_err();
+    assert_eq!(db.queries().len(), 2);
+    db.set(Row::Banned);
+    assert_eq!(db.claims().ended().await.code(), "forbidden");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recheck_that_was_stopped_with_its_reply_is_repeated_as_soon_as_anything_waits() {
+    let ((auth, token), db) = (login(), Database::default());
+    let app = feeds().layer((auth, db.members()));
+    let reading = streams::open(&app, &token, "/text/event-stream")
+        .await
+        .collect();
+    db.set(Row::Slow(HOUR));
+    tokio::select! {
+        _ = reading => unreachable!(),
+        () = async { while db.connections_in_use() == 0 { sleep(SECOND).await } } => {}
+    }
+    db.set(Row::Banned);
+    sleep(SECOND / 10).await;
+    let why = timeout(SECOND / 10, db.claims().ended()).await.unwrap();
+    assert_eq!(why.code(), "forbidden");
+}

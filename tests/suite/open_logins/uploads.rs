@@ -390,19 +390,23 @@ async fn anywhere_inside_the_first_layer_it_follows_the_layers_further_in() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn it_follows_a_second_token_that_expires_sooner() {
-    let (signer, start) = (Signer::new("k"), Instant::now());
-    let verifier = offline(&signer).clock(move || unix(NOW) + start.elapsed());
-    let auth = Web3AuthLayer::from(verifier.build().unwrap());
-    let short = signer.token(json!({ "exp": NOW + 7 }));
-    let second = auth
-        .clone()
-        .token_sources([TokenSource::custom(move |_| Some(short.clone()))]);
-    let mut body = received((auth, END, second), &signer.valid(), silent()).await;
-    assert_eq!(
-        (failure(&mut body).await, start.elapsed()),
-        ("expired_token", 7 * SECOND)
-    );
+async fn of_two_tokens_it_follows_the_one_that_expires_sooner() {
+    for is_second_shorter in [true, false] {
+        let (signer, start) = (Signer::new("k"), Instant::now());
+        let verifier = offline(&signer).clock(move || unix(NOW) + start.elapsed());
+        let auth = Web3AuthLayer::from(verifier.build().unwrap());
+        let mut tokens = [signer.token(json!({ "exp": NOW + 7 })), signer.valid()];
+        tokens.rotate_left(is_second_shorter.into());
+        let [first, second] = tokens;
+        let second = auth
+            .clone()
+            .token_sources([TokenSource::custom(move |_| Some(second.clone()))]);
+        let mut body = received((auth, END, second), &first, silent()).await;
+        assert_eq!(
+            (failure(&mut body).await, start.elapsed()),
+            ("expired_token", 7 * SECOND)
+        );
+    }
 }
 
 #[tokio::test(start_paused = true)]
