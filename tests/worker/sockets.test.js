@@ -81,6 +81,14 @@ describe("an object's sockets", { concurrency: true }, () => {
     assert.equal(await bob.next(), "1013 too_many_messages");
   });
 
+  test("do not wait for a check with texts that are for others", async (t) => {
+    const { join } = await start(t);
+    const [alice, bob] = [await join("alice"), await join("bob")];
+    await sleep(PERIOD);
+    alice.say("whisper 1025");
+    for (const member of [alice, bob]) assert.match(await member.ask("who"), /clubs/);
+  });
+
   test("are all refused if the layers cannot be built, and the log says why", async (t) => {
     const worker = await start(t, { CLUB_FAULT: "no such table" });
     assert.equal((await worker.join("alice")).greeting, "1008 authorization_unavailable");

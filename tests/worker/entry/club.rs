@@ -83,6 +83,9 @@ impl Club {
             Some(("flood", count)) => {
                 (0..count.parse().unwrap()).for_each(|_: u32| message.send_to_others("flood"));
             }
+            Some(("whisper", count)) => {
+                (0..count.parse().unwrap()).for_each(|_: u32| self.sockets.send("psst", |_| false));
+            }
             Some(("panic", why)) => panic!("{why}"),
             _ => {
                 let Seen(seen) = message.extensions().get().unwrap();

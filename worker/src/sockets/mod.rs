@@ -84,11 +84,11 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 ///
 /// A check holds for [a period](Self::recheck_every), or until the token expires or the object hibernates.
 /// After that, nothing passes to or from the socket until it has passed another. Its texts wait in order,
-/// and other members' texts go on. A quiet room makes no checks, so a banned user's socket stays open, and
+/// and the texts of members whose checks hold go on. A quiet room makes no checks, so a banned user's socket stays open, and
 /// hears nothing, until there is a text for it.
 ///
 /// Checks that fail with a 5xx error for less than two periods close no member. If they go on failing, the
-/// members that wait for one are closed within three periods and one check. A newcomer whose check fails is
+/// members that wait for one are closed within three periods and one check, or two if checks hang. A newcomer whose check fails is
 /// closed at once, as a request would get 503.
 ///
 /// At most three members' and three newcomers' rules run at once, since D1 allows six connections.
@@ -108,8 +108,15 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 /// | 1013 | `room_full` | The room had [all its members](Self::max_members). Or it had 20 newcomers, of which the oldest that has sent no token gives way. |
 /// | 1013 | `too_many_messages` | Over 256 of its texts were waiting, or over 256 KiB (64 KiB for a newcomer). |
 ///
-/// While 256 texts or 256 KiB wait to be sent to one member, the room takes no more from any. If your own
+/// While 256 texts or 256 KiB wait for one member's check, the room takes no more from any. If your own
 /// code sends four times that, the member is closed with `too_many_messages`.
+///
+/// # Limits
+///
+/// - The runtime keeps whatever a client does not read, and does not say how much that is. So limit how
+///   much each member may send, or one that stops reading can fill the object's memory.
+/// - Clients that never answer a close can use up [the room's sockets](Self::accept), so that nobody else
+///   joins. Put one of Cloudflare's rate limits on the route.
 pub struct Sockets(Rc<Room>);
 
 impl Sockets {
@@ -135,8 +142,8 @@ impl Sockets {
 
     /// Sets how many members the room may have. The default is 20.
     ///
-    /// One message can cause a check of each member, and about ten more in an outage. D1 allows it 50
-    /// queries on the free plan, and 1,000 on the paid one.
+    /// One message can cause a check of each member, and about ten more in an outage, or more if only some
+    /// checks fail. D1 allows it 50 queries on the free plan, and 1,000 on the paid one.
     #[must_use]
     pub fn max_members(self, count: usize) -> Self {
         self.0.max_members.set(count);
@@ -164,7 +171,9 @@ impl Sockets {
         Response::from_websocket(client)
     }
 
-    /// Sends `text` to each member whose claims `to` accepts. It is asked once the member's check holds.
+    /// Sends `text` to each member whose claims `to` accepts.
+    ///
+    /// After a hibernation a member has no claims, so every text waits for its check before `to` is asked.
     pub fn send(&self, text: &str, to: impl Fn(&IdentityClaims) -> bool + 'static) {
         self.0.send(self.0.members(), text, to);
     }

@@ -22,7 +22,9 @@ const LONGEST_PAUSE_DIVISOR: u32 = 4;
 /// A member that needs a check.
 struct Due {
     seat: Rc<Seat>,
-    last_tried: Option<Duration>,
+    /// When it became due, or was last tried.
+    waits_since: Duration,
+    has_been_tried: bool,
     /// When the first failure that kept it waiting was seen.
     outage_since: Option<Duration>,
 }
@@ -58,7 +60,7 @@ impl Room {
             let at_once = if pause.is_some() { 1 } else { CHECKS_AT_ONCE };
             let (count, began) = (queue.len().min(at_once), now());
             let checks = queue[..count].iter_mut().map(async |due| {
-                due.last_tried = Some(began);
+                (due.waits_since, due.has_been_tried) = (began, true);
                 self.decide(&due.seat).await.err()
             });
             let failures = join_all(checks).await;
@@ -69,7 +71,7 @@ impl Room {
                 let failure = failures.get(index).map_or(of_the_rest, Option::as_ref);
                 let Some(error) = failure else {
                     // One whose own check has failed is not helped by another's success.
-                    if index < count || due.last_tried.is_none() {
+                    if index < count || !due.has_been_tried {
                         due.outage_since = None;
                     }
                     continue;
@@ -94,12 +96,13 @@ impl Room {
             if self.is_due(&seat) && !queue.iter().any(|due| Rc::ptr_eq(&due.seat, &seat)) {
                 queue.push(Due {
                     seat,
-                    last_tried: None,
+                    waits_since: now(),
+                    has_been_tried: false,
                     outage_since: None,
                 });
             }
         }
-        queue.sort_by_key(|due| due.last_tried);
+        queue.sort_by_key(|due| (due.waits_since, due.has_been_tried));
     }
 
     /// Renews the seat or ends it. An error means that the layers could not decide.

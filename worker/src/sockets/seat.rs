@@ -186,9 +186,12 @@ impl Seat {
     /// Sends the text now if the check holds, and otherwise after the next one. Returns whether the
     /// outbox is within its bounds.
     pub(super) fn send(&self, outgoing: &Rc<Outgoing>) -> bool {
+        // A seat's token never changes, so an old check still tells whom a text is for.
+        let last = self.login.borrow().clone();
+        let may_be_for_it = || last.is_none_or(|last| (outgoing.is_for)(&last.claims));
         match self.login() {
             Some(login) => self.write(outgoing, &login),
-            None if self.is(Standing::Member) && self.is_open() => {
+            None if self.is(Standing::Member) && self.is_open() && may_be_for_it() => {
                 self.outbox_size.add(&outgoing.text);
                 self.outbox.borrow_mut().push(outgoing.clone());
             }
