@@ -13,14 +13,14 @@ use tower_service::Service;
 use tower_web3auth::Verifier;
 use worker::{
     Context, Env, Result,
-    js_sys::Promise,
-    wasm_bindgen::JsValue,
+    js_sys::{Object, Promise},
+    wasm_bindgen::{JsCast, JsValue},
     web_sys::{Request, Response},
 };
 
 use crate::{
     convert::{from_runtime, to_runtime},
-    glue, verifier,
+    verifier,
 };
 
 /// Serves an Axum router. Keep it in a `static`, as [the crate's example](crate) does, so that an
@@ -34,7 +34,7 @@ use crate::{
 pub struct App {
     build: fn(Verifier, &Env) -> Result<Router>,
     /// With the names and values of the bindings that it was made from.
-    router: Mutex<Option<(JsValue, Router)>>,
+    router: Mutex<Option<(Vec<JsValue>, Router)>>,
 }
 
 impl App {
@@ -70,14 +70,15 @@ impl App {
     }
 
     fn router(&self, env: &Env) -> Result<Router> {
+        let bindings = Object::entries(env.unchecked_ref()).flat(1).to_vec();
         let mut held = self.router.lock().unwrap_or_else(PoisonError::into_inner);
         match &*held {
-            Some((made_from, router)) if glue::has_bindings(env, made_from) => Ok(router.clone()),
+            Some((made_from, router)) if *made_from == bindings => Ok(router.clone()),
             _ => {
                 *held = None;
                 // `with_state` prepares the routes once, and not for each request.
                 let router = (self.build)(verifier(env)?, env)?.with_state(());
-                *held = Some((glue::bindings_of(env)?, router.clone()));
+                *held = Some((bindings, router.clone()));
                 Ok(router)
             }
         }

@@ -9,25 +9,21 @@ use axum::{
     response::Response,
 };
 use worker::{
-    AbortSignal, Cf, CfResponseProperties, EncodeBody, Result, js_sys::Reflect, web_sys,
+    AbortSignal, Cf, CfResponseProperties, EncodeBody, Headers, Result, js_sys::Reflect, web_sys,
     worker_sys::ext::RequestExt,
 };
-
-use crate::glue;
 
 const SHORT_REPLY_BYTES: u64 = 64 * 1024;
 
 /// This takes the place of `worker`'s conversion, which refuses a header that is not ASCII, such as
 /// `cf-ipcity: Genève`.
 pub(crate) fn from_runtime(request: &web_sys::Request) -> http::Result<Request> {
-    let text = glue::head_of(request);
-    let mut lines = text.split('\n');
     let mut head = Request::builder()
-        .method(lines.next().unwrap_or_default())
-        .uri(lines.next().unwrap_or_default())
+        .method(&*request.method())
+        .uri(request.url())
         .extension(AbortSignal::from(request.signal()));
-    while let (Some(name), Some(value)) = (lines.next(), lines.next()) {
-        head = head.header(name, value.as_bytes());
+    for (name, value) in Headers(request.headers()).entries() {
+        head = head.header(name, value.into_bytes());
     }
     if let Some(cf) = request.cf() {
         let protocol = Reflect::get(&cf, &"httpProtocol".into()).unwrap_or_default();
@@ -70,11 +66,15 @@ pub(crate) async fn to_runtime(response: Response) -> Result<web_sys::Response> 
     let (mut head, body) = response.into_parts();
     let bytes = to_bytes(body, usize::MAX).await;
     let bytes = bytes.map_err(|error| format!("a reply's body failed: {error}"))?;
+    let status = web_sys::ResponseInit::new();
+    status.set_status(head.status.as_u16());
+    let reply =
+        web_sys::Response::new_with_opt_js_u8_array_and_init(Some(&bytes[..].into()), &status)?;
+    let headers = reply.headers();
     // The runtime counts the bytes itself.
     head.headers.remove(CONTENT_LENGTH);
-    let mut lines = String::with_capacity(256);
     for (name, value) in &head.headers {
-        lines.extend([name.as_str(), "\n", str::from_utf8(value.as_bytes())?, "\n"]);
+        headers.append(name.as_str(), str::from_utf8(value.as_bytes())?)?;
     }
-    Ok(glue::reply(head.status.as_u16(), &lines, &bytes)?)
+    Ok(reply)
 }

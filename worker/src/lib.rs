@@ -6,7 +6,6 @@
 
 mod app;
 mod convert;
-mod glue;
 mod log;
 mod query;
 mod sockets;
