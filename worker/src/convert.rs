@@ -9,7 +9,10 @@ use axum::{
     response::Response,
 };
 use worker::{
-    AbortSignal, Cf, CfResponseProperties, EncodeBody, Headers, Result, js_sys::Reflect, web_sys,
+    AbortSignal, Cf, CfResponseProperties, EncodeBody, Headers, Result,
+    js_sys::Reflect,
+    wasm_bindgen::{self, prelude::*},
+    web_sys,
     worker_sys::ext::RequestExt,
 };
 
@@ -70,11 +73,38 @@ pub(crate) async fn to_runtime(response: Response) -> Result<web_sys::Response> 
     status.set_status(head.status.as_u16());
     let reply =
         web_sys::Response::new_with_opt_js_u8_array_and_init(Some(&bytes[..].into()), &status)?;
-    let headers = reply.headers();
+    let headers: ReplyHeaders = reply.headers().unchecked_into();
     // The runtime counts the bytes itself.
     head.headers.remove(CONTENT_LENGTH);
     for (name, value) in &head.headers {
-        headers.append(name.as_str(), str::from_utf8(value.as_bytes())?)?;
+        let value = str::from_utf8(value.as_bytes())?;
+        headers.append(&to_js(name.as_str()), &to_js(value))?;
     }
     Ok(reply)
+}
+
+#[wasm_bindgen(wasm_bindgen = wasm_bindgen)]
+extern "C" {
+    /// `web_sys::Headers` takes only Rust's strings.
+    type ReplyHeaders;
+
+    #[wasm_bindgen(method, catch)]
+    fn append(this: &ReplyHeaders, name: &JsValue, value: &JsValue) -> Result<(), JsValue>;
+}
+
+/// Each text that goes to JavaScript costs a call into the runtime, so the usual ones go only once.
+fn to_js(text: &str) -> JsValue {
+    const USUAL: [&str; 8] = [
+        "cache-control",
+        "private",
+        "vary",
+        "Authorization",
+        "Authorization, Cookie",
+        "content-type",
+        "application/json",
+        "text/plain; charset=utf-8",
+    ];
+    static CONVERTED: LazyLock<[JsValue; 8]> = LazyLock::new(|| USUAL.map(JsValue::from));
+    let place = USUAL.iter().position(|usual| *usual == text);
+    place.map_or_else(|| text.into(), |place| CONVERTED[place].clone())
 }
