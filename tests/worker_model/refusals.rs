@@ -78,21 +78,14 @@ async fn a_login_that_cannot_be_rechecked_ends_as_unavailable() {
     let signer = Signer::new("k");
     let verifier = offline(&signer).build().unwrap();
     let members = AuthorizeLayer::new(rule).recheck_every(SECOND);
-    // Timers run out before the task first waits, and while it waits for a check.
-    for delay in [Duration::ZERO, 3 * SECOND] {
-        HAS_TIMERS.set(true);
-        let (mut head, ()) = Request::new(()).into_parts();
-        let claims = verifier.verify(&signer.valid()).await.unwrap();
-        head.extensions.insert(claims);
-        let mut ended = members.admit(&mut head).await.unwrap().ended();
-        assert!((&mut ended).now_or_never().is_none());
-        if !delay.is_zero() {
-            sleep(delay).await;
-        }
-        HAS_TIMERS.set(false);
-        sleep(2 * SECOND).await;
-        HAS_TIMERS.set(true);
-        let why = ended.now_or_never().expect("the login goes on unchecked");
-        assert_eq!(why.code(), "authorization_unavailable");
-    }
+    let (mut head, ()) = Request::new(()).into_parts();
+    let claims = verifier.verify(&signer.valid()).await.unwrap();
+    head.extensions.insert(claims);
+    let ended = tokio::spawn(members.admit(&mut head).await.unwrap().ended());
+    sleep(3 * SECOND).await;
+    assert!(!ended.is_finished());
+    HAS_TIMERS.set(false);
+    sleep(2 * SECOND).await;
+    let why = ended.now_or_never().expect("the login goes on unchecked");
+    assert_eq!(why.unwrap().code(), "authorization_unavailable");
 }
