@@ -15,7 +15,8 @@ test("Chromium", { concurrency: true, timeout: 180_000 }, async (t) => {
 
   const COOKIES = {
     login: (page, token) => page.evaluate((token) => fetch("/login", { method: "POST", headers: { authorization: `Bearer ${token}` } }), token),
-    other: (page, token) => page.evaluate(`document.cookie = "token=${token}"`),
+    // A socket can overtake a write to `document.cookie`.
+    other: (page, token) => page.context().addCookies([{ name: "token", value: token, url: app }]),
   };
   // One of the app's own pages, in a browser profile of its own.
   const visit = async () => {
