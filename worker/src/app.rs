@@ -70,7 +70,9 @@ impl App {
     }
 
     fn router(&self, env: &Env) -> Result<Router> {
-        let bindings = Object::entries(env.unchecked_ref()).flat(1).to_vec();
+        let object: &Object = env.unchecked_ref();
+        let (names, values) = (Object::keys(object), Object::values(object));
+        let bindings = Vec::from_iter(names.iter().chain(values.iter()));
         let mut held = self.router.lock().unwrap_or_else(PoisonError::into_inner);
         match &*held {
             Some((made_from, router)) if *made_from == bindings => Ok(router.clone()),

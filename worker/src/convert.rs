@@ -1,16 +1,15 @@
 //! Requests from the runtime, and replies to it.
 
-use std::sync::LazyLock;
+use std::{panic::AssertUnwindSafe, sync::LazyLock};
 
 use axum::{
     body::{Body, HttpBody, to_bytes},
     extract::Request,
-    http::{self, Extensions, Version, header::CONTENT_LENGTH},
+    http::{self, Extensions, StatusCode, Version, header::CONTENT_LENGTH},
     response::Response,
 };
 use worker::{
-    AbortSignal, Cf, CfResponseProperties, EncodeBody, Headers, Result,
-    js_sys::Reflect,
+    AbortSignal, Cf, CfResponseProperties, EncodeBody, Result,
     wasm_bindgen::{self, prelude::*},
     web_sys,
     worker_sys::ext::RequestExt,
@@ -25,11 +24,16 @@ pub(crate) fn from_runtime(request: &web_sys::Request) -> http::Result<Request> 
         .method(&*request.method())
         .uri(request.url())
         .extension(AbortSignal::from(request.signal()));
-    for (name, value) in Headers(request.headers()).entries() {
+    let mut lines = Vec::new();
+    // Without the wrapper, this does not build with `--panic-unwind`.
+    let mut slot = AssertUnwindSafe(&mut lines);
+    let headers: Headers = request.headers().unchecked_into();
+    headers.for_each(&mut move |value, name| slot.push((name, value)));
+    for (name, value) in lines {
         head = head.header(name, value.into_bytes());
     }
     if let Some(cf) = request.cf() {
-        let protocol = Reflect::get(&cf, &"httpProtocol".into()).unwrap_or_default();
+        let protocol = cf.unchecked_ref::<Properties>().http_protocol();
         let version = match protocol.as_string().as_deref() {
             Some("HTTP/1.0") => Version::HTTP_10,
             Some("HTTP/2") => Version::HTTP_2,
@@ -69,11 +73,16 @@ pub(crate) async fn to_runtime(response: Response) -> Result<web_sys::Response> 
     let (mut head, body) = response.into_parts();
     let bytes = to_bytes(body, usize::MAX).await;
     let bytes = bytes.map_err(|error| format!("a reply's body failed: {error}"))?;
-    let status = web_sys::ResponseInit::new();
-    status.set_status(head.status.as_u16());
-    let reply =
-        web_sys::Response::new_with_opt_js_u8_array_and_init(Some(&bytes[..].into()), &status)?;
-    let headers: ReplyHeaders = reply.headers().unchecked_into();
+    let bytes = bytes[..].into();
+    // The runtime is slow to read options, and this status needs none.
+    let reply = if head.status == StatusCode::OK {
+        web_sys::Response::new_with_opt_js_u8_array(Some(&bytes))?
+    } else {
+        let options = web_sys::ResponseInit::new();
+        options.set_status(head.status.as_u16());
+        web_sys::Response::new_with_opt_js_u8_array_and_init(Some(&bytes), &options)?
+    };
+    let headers: Headers = reply.headers().unchecked_into();
     // The runtime counts the bytes itself.
     head.headers.remove(CONTENT_LENGTH);
     for (name, value) in &head.headers {
@@ -83,13 +92,21 @@ pub(crate) async fn to_runtime(response: Response) -> Result<web_sys::Response> 
     Ok(reply)
 }
 
+// These take fewer calls into the runtime than the bindings of `web_sys` and `worker` do.
 #[wasm_bindgen(wasm_bindgen = wasm_bindgen)]
 extern "C" {
-    /// `web_sys::Headers` takes only Rust's strings.
-    type ReplyHeaders;
+    type Headers;
 
     #[wasm_bindgen(method, catch)]
-    fn append(this: &ReplyHeaders, name: &JsValue, value: &JsValue) -> Result<(), JsValue>;
+    fn append(this: &Headers, name: &JsValue, value: &JsValue) -> Result<(), JsValue>;
+
+    #[wasm_bindgen(method, js_name = forEach)]
+    fn for_each(this: &Headers, visit: &mut dyn FnMut(String, String));
+
+    type Properties;
+
+    #[wasm_bindgen(method, getter = httpProtocol)]
+    fn http_protocol(this: &Properties) -> JsValue;
 }
 
 /// Each text that goes to JavaScript costs a call into the runtime, so the usual ones go only once.
