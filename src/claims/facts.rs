@@ -1,16 +1,27 @@
 //! What verifying a token established, apart from the token's own text.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, panic::RefUnwindSafe, sync::Arc, time::Duration};
 
 use super::listing::WalletMemo;
-use crate::{clock::Clock, issuer::Issuer, token::Times};
+use crate::{
+    clock::Clock,
+    error::{Cause, Excerpt},
+    issuer::Issuer,
+    keys::{read::key::Key, source::KeySource},
+    token::Times,
+};
 
 /// The cache holds one for each token, so it is kept small.
 pub(crate) struct TokenFacts {
     pub(crate) provenance: Arc<Provenance>,
     pub(crate) times: Times,
+    /// The key that verified the signature.
+    pub(crate) key: Arc<Key>,
     pub(super) wallets: WalletMemo,
 }
+
+/// Claims only read the keys, which are replaced whole.
+impl RefUnwindSafe for TokenFacts {}
 
 /// What all tokens of one issuer for one audience have in common.
 #[derive(Clone)]
@@ -18,8 +29,7 @@ pub(crate) struct Provenance {
     pub(crate) issuer: Issuer,
     pub(crate) issuer_name: Arc<str>,
     pub(crate) audience: Arc<str>,
-    /// Which of the verifier's trusted issuers has the keys for these tokens.
-    pub(crate) issuer_index: usize,
+    pub(crate) keys: Arc<KeySource>,
     pub(crate) threshold_keys: bool,
     pub(crate) max_token_age: Option<Duration>,
     pub(crate) clock: Clock,
@@ -28,12 +38,29 @@ pub(crate) struct Provenance {
 impl TokenFacts {
     pub(crate) const USUAL_HEAP_BYTES: usize = allocated(size_of::<Self>());
 
-    pub(crate) fn new(provenance: Arc<Provenance>, times: Times, wallets: Range<u16>) -> Self {
+    pub(crate) fn new(
+        provenance: Arc<Provenance>,
+        times: Times,
+        key: Arc<Key>,
+        wallets: Range<u16>,
+    ) -> Self {
         Self {
             provenance,
             times,
+            key,
             wallets: WalletMemo::new(wallets),
         }
+    }
+
+    /// Whether the token's key is still trusted, after whatever fetch it takes to know.
+    pub(crate) async fn check_key_again(&self) -> Result<(), Cause> {
+        let kid = self.key.kid.as_deref();
+        let keys = self.provenance.keys.wait_for(kid).await?;
+        if keys.named(kid).any(|key| key.point == self.key.point) {
+            return Ok(());
+        }
+        let kid = Excerpt::new(kid.unwrap_or_default());
+        Err(Cause::UnknownKey { kid })
     }
 
     /// Each wallet login has its own `iss`, and so shares no provenance with other tokens.

@@ -102,7 +102,7 @@ where
                 return ResponseFuture::refused(refusal::respond(error, &head, None));
             }
         };
-        let hold = claims.map(|mut claims| Hold::on(&mut claims, None));
+        let hold = claims.map(|mut claims| Hold::on(&mut claims));
         let body = RequestBody::strict(body, hold, &mut head.extensions);
         let future = self.inner.call(Request::from_parts(head, body));
         ResponseFuture::passed(future, Duties::default())

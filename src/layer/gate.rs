@@ -110,7 +110,7 @@ impl Gate {
         take_claims(&mut head.extensions);
         let admitted = verdict.and_then(|mut claims| {
             claims.attach_as(earlier.as_ref());
-            Hold::for_good(&mut claims, Some(&self.verifier));
+            Hold::for_good(&mut claims);
             // A socket may admit its token for each of its messages, which must not add a check each time.
             match login::has_passed(&claims, &(self.clone() as _), true) {
                 true => self.ask_policies(&claims, head)?,
@@ -162,7 +162,7 @@ impl Gate {
                 // Verifying a request a second time must not shed the checks that it has passed.
                 claims.attach_as(earlier);
                 let is_second = earlier.is_some();
-                let hold = Hold::on(&mut claims, Some(&self.verifier));
+                let hold = Hold::on(&mut claims);
                 match self.apply_policies(&mut claims, is_second, request) {
                     Ok(()) => {
                         if request.extensions.remove::<Guest>().is_some() {
@@ -192,7 +192,7 @@ impl Gate {
         is_second: bool,
         request: &Parts,
     ) -> Result<(), Cause> {
-        let is_first = |login: Arc<Login>| login.began_with(&self.verifier, claims);
+        let is_first = |login: Arc<Login>| login.began_with(claims);
         if self.policies.is_empty() && (!is_second || Login::of(claims).is_some_and(is_first)) {
             return Ok(());
         }
@@ -264,7 +264,7 @@ impl login::Check for Gate {
         _: Option<&'a mut Extensions>,
     ) -> Running<'a> {
         Box::pin(async move {
-            self.verifier.check_key_again(&claims).await?;
+            claims.facts().check_key_again().await?;
             Ok(self.ask_policies(&claims, head)?)
         })
     }

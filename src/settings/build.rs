@@ -38,13 +38,12 @@ impl VerifierBuilder {
         if self.max_token_age == Some(Duration::ZERO) {
             return Err(ConfigError::new("max_token_age", "must be above zero"));
         }
-        let trust = |(index, IssuerKeys { issuer, name, keys })| TrustedIssuer {
-            audiences: audiences(&self, (issuer, &name, index), &client_ids),
-            name,
-            keys,
+        let trust = |trusted: IssuerKeys| TrustedIssuer {
+            audiences: audiences(&self, &trusted, &client_ids),
+            name: trusted.name,
+            keys: trusted.keys,
         };
-        let issuers = keys_by_issuer(&self)?.into_iter().enumerate();
-        let issuers: Vec<_> = issuers.map(trust).collect();
+        let issuers: Vec<_> = keys_by_issuer(&self)?.into_iter().map(trust).collect();
         let names: Vec<&str> = issuers.iter().map(|trusted| &*trusted.name).collect();
         let requirements = Requirements {
             issuer_names: requirements::list(&names),
@@ -64,20 +63,20 @@ impl VerifierBuilder {
 
 fn audiences(
     settings: &VerifierBuilder,
-    (issuer, issuer_name, issuer_index): (Issuer, &Arc<str>, usize),
+    trusted: &IssuerKeys,
     names: &[impl AsRef<str>],
 ) -> Audiences {
     let provenance = |audience: &str| Provenance {
-        issuer,
-        issuer_name: Arc::clone(issuer_name),
+        issuer: trusted.issuer,
+        issuer_name: Arc::clone(&trusted.name),
         audience: audience.into(),
-        issuer_index,
+        keys: Arc::clone(&trusted.keys),
         threshold_keys: settings.threshold_keys,
         max_token_age: settings.max_token_age,
         clock: settings.clock.clone(),
     };
     Audiences {
-        issuer,
+        issuer: trusted.issuer,
         provenances: names
             .iter()
             .map(|name| provenance(name.as_ref()).into())
@@ -94,8 +93,8 @@ fn wallet_logins(
         return Ok(None);
     };
     let mut issuers = issuers.iter();
-    let issuer_index = issuers.position(|trusted| trusted.audiences.issuer == Issuer::External);
-    let issuer_index = issuer_index.ok_or(first.error(
+    let external = issuers.find(|trusted| trusted.audiences.issuer == Issuer::External);
+    let external = external.ok_or(first.error(
         "needs the keys of Issuer::External, which without_issuer, WEB3AUTH_ISSUERS or a verification key leaves out",
     ))?;
     let read = |host: &Setting| {
@@ -111,7 +110,11 @@ fn wallet_logins(
     };
     let hosts = settings.wallet_login_hosts.iter().map(read);
     let hosts: Vec<String> = hosts.collect::<Result<_, _>>()?;
-    // Each token brings its own `iss`.
-    let issuer = (Issuer::WalletLogin, &Arc::default(), issuer_index);
-    Ok(Some(audiences(settings, issuer, &hosts)))
+    let trusted = IssuerKeys {
+        issuer: Issuer::WalletLogin,
+        // Each token brings its own `iss`.
+        name: Arc::default(),
+        keys: Arc::clone(&external.keys),
+    };
+    Ok(Some(audiences(settings, &trusted, &hosts)))
 }

@@ -19,7 +19,7 @@ use crate::{
 pub(super) struct IssuerKeys {
     pub(super) issuer: Issuer,
     pub(super) name: Arc<str>,
-    pub(super) keys: KeySource,
+    pub(super) keys: Arc<KeySource>,
 }
 
 pub(super) fn keys_by_issuer(settings: &VerifierBuilder) -> Result<Vec<IssuerKeys>, ConfigError> {
@@ -68,7 +68,7 @@ fn offline_issuers(
     let trust = |vendor: &VendorIssuer| IssuerKeys {
         issuer: vendor.issuer,
         name: vendor.name.into(),
-        keys: KeySource::Fixed(keys.clone()),
+        keys: KeySource::Fixed(keys.clone()).into(),
     };
     Ok(covered.map(trust).collect())
 }
@@ -91,6 +91,7 @@ fn fetching_issuers(
             Some(keys) => KeySource::Fixed(keys.clone()),
             None => KeySource::Fetched(FreshKeys::new(Arc::clone(&name), fetcher, timing, clock)),
         };
+        let keys = Arc::new(keys);
         Ok(IssuerKeys { issuer, name, keys })
     };
     let mut issuers = Vec::new();

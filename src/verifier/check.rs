@@ -3,24 +3,22 @@
 
 use std::{
     mem,
+    ops::Range,
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, Waker},
     time::SystemTime,
 };
 
-use super::{Inner, Verifier, cache::TokenPredicate};
+use super::{Inner, Verifier};
 use crate::{
-    claims::{IdentityClaims, TokenFacts},
+    claims::{IdentityClaims, Provenance, TokenFacts},
     crypto::{self, Signature},
     error::{Cause, Excerpt, SignatureHint},
     issuer::Issuer,
-    keys::{
-        read::key::{Key, KeySet},
-        source::KeySource,
-    },
+    keys::read::key::{Key, KeySet},
     telemetry,
-    token::Token,
+    token::{Times, Token},
 };
 
 pub(crate) type Verdict = Result<IdentityClaims, Cause>;
@@ -50,25 +48,13 @@ pub(crate) enum UnderFlood {
 
 /// A token that has passed every check but that of its signature.
 struct Candidate {
-    signed: Signed,
-    facts: TokenFacts,
-}
-
-struct Signed {
+    provenance: Arc<Provenance>,
+    times: Times,
+    wallets: Range<u16>,
     kid: Option<String>,
     /// How much of the token's text the signature covers.
-    bytes: usize,
+    signed_bytes: usize,
     signature: Signature,
-}
-
-impl Signed {
-    fn of(token: Token<'_>) -> Result<Self, Cause> {
-        Ok(Self {
-            signature: *token.signature()?,
-            bytes: token.signed_bytes.len(),
-            kid: token.kid,
-        })
-    }
 }
 
 impl Verifier {
@@ -76,7 +62,7 @@ impl Verifier {
     pub(crate) fn check(&self, text: &[u8], under_flood: UnderFlood) -> Check {
         let inner = &*self.0;
         let now = inner.requirements.clock.now();
-        let is_trusted = |facts: &_, key: &_| inner.keys_of(facts).trusts(key, now);
+        let is_trusted = |facts: &TokenFacts| facts.provenance.keys.trusts(&facts.key, now);
         match inner.recall(text, now, is_trusted) {
             Some(verdict) => Check::Decided(verdict),
             None => {
@@ -84,31 +70,6 @@ impl Verifier {
                 check.unwrap_or_else(|cause| Check::Decided(Err(cause)))
             }
         }
-    }
-
-    /// Whether a key that is trusted now has signed this token, which may have expired since it was verified.
-    pub(crate) async fn check_key_again(&self, claims: &IdentityClaims) -> Result<(), Cause> {
-        let (inner, text) = (&*self.0, claims.token());
-        let (source, now) = (
-            inner.keys_of(claims.facts()),
-            inner.requirements.clock.now(),
-        );
-        let is_trusted = |_: &_, key: &_| source.trusts(key, now);
-        let is_cached = || {
-            inner
-                .cache
-                .as_ref()
-                .is_some_and(|c| c.get(text, is_trusted).is_some())
-        };
-        if source.fetched().is_none() || is_cached() {
-            return Ok(());
-        }
-        let signed = Signed::of(Token::parse(text)?)?;
-        let keys = source.wait_for(signed.kid.as_deref()).await?;
-        inner
-            .find_signer(&signed, claims.facts(), text, &keys)
-            .await
-            .map(drop)
     }
 
     #[inline(never)]
@@ -120,14 +81,11 @@ impl Verifier {
     ) -> Result<Check, Cause> {
         let inner = &*self.0;
         let candidate = inner.check_requirements(text, now)?;
-        let source = inner.keys_of(&candidate.facts);
-        if let Some(keys) = source
-            .at_hand(candidate.signed.kid.as_deref(), now)
-            .transpose()?
+        let source = &candidate.provenance.keys;
+        if let Some(keys) = source.at_hand(candidate.kid.as_deref(), now).transpose()?
             && !crypto::CHECK_WAITS
             && !inner.needs_a_turn(under_flood)
-            && let Poll::Ready(key) =
-                poll_once(inner.find_signer(&candidate.signed, &candidate.facts, text, &keys))
+            && let Poll::Ready(key) = poll_once(inner.find_signer(&candidate, text, &keys))
         {
             return Ok(Check::Decided(Ok(inner.accept(candidate, text, key?, now))));
         }
@@ -142,7 +100,7 @@ impl Inner {
         &self,
         text: &[u8],
         now: SystemTime,
-        is_trusted: impl TokenPredicate,
+        is_trusted: impl Fn(&TokenFacts) -> bool,
     ) -> Option<Verdict> {
         let claims = self.cache.as_ref()?.get(text, is_trusted)?;
         let in_time = self.requirements.check_times(&claims.facts().times, now);
@@ -157,13 +115,13 @@ impl Inner {
         text: &[u8],
         under_flood: UnderFlood,
     ) -> Verdict {
-        let source = self.keys_of(&candidate.facts);
-        let mut keys = source.wait_for(candidate.signed.kid.as_deref()).await;
+        let source = &candidate.provenance.keys;
+        let mut keys = source.wait_for(candidate.kid.as_deref()).await;
         let mut may_take_a_turn = true;
         let held = loop {
             let now = self.time_if_valid(&candidate)?;
             let held = keys?;
-            if let Some(verdict) = self.recall(text, now, |_: &_, key: &_| held.holds(key)) {
+            if let Some(verdict) = self.recall(text, now, |facts| held.holds(&facts.key)) {
                 return verdict;
             }
             if !(mem::take(&mut may_take_a_turn) && self.needs_a_turn(under_flood)) {
@@ -172,12 +130,10 @@ impl Inner {
             self.turns.wait().await;
             keys = self.keys_after_a_wait(&candidate, &held);
         };
-        let key = self
-            .find_signer(&candidate.signed, &candidate.facts, text, &held)
-            .await?;
+        let key = self.find_signer(&candidate, text, &held).await?;
         let now = self.time_if_valid(&candidate)?;
         if !self.keys_after_a_wait(&candidate, &held)?.holds(key) {
-            let kid = Excerpt::new(candidate.signed.kid.as_deref().unwrap_or_default());
+            let kid = Excerpt::new(candidate.kid.as_deref().unwrap_or_default());
             return Err(Cause::UnknownKey { kid });
         }
         Ok(self.accept(candidate, text, key, now))
@@ -185,17 +141,14 @@ impl Inner {
 
     fn time_if_valid(&self, candidate: &Candidate) -> Result<SystemTime, Cause> {
         let now = self.requirements.clock.now();
-        self.requirements.check_times(&candidate.facts.times, now)?;
+        self.requirements.check_times(&candidate.times, now)?;
         Ok(now)
     }
 
     /// Starts no second wait: if a fetch is due, what is left of `held` serves.
     fn keys_after_a_wait(&self, candidate: &Candidate, held: &KeySet) -> Result<KeySet, Cause> {
-        let (source, now) = (
-            self.keys_of(&candidate.facts),
-            self.requirements.clock.now(),
-        );
-        let at_hand = source.at_hand(candidate.signed.kid.as_deref(), now);
+        let (source, now) = (&candidate.provenance.keys, self.requirements.clock.now());
+        let at_hand = source.at_hand(candidate.kid.as_deref(), now);
         at_hand.unwrap_or_else(|| {
             let kept = held.keys.iter().filter(|key| !source.has_withdrawn(key));
             let keys = kept.cloned().collect();
@@ -212,32 +165,38 @@ impl Inner {
 
     fn check_requirements(&self, text: &[u8], now: SystemTime) -> Result<Candidate, Cause> {
         let token = Token::parse(text)?;
-        let facts = self.requirements.check(&token, token.claims()?, now);
+        let claims = token.claims()?;
+        let provenance = self.requirements.check(&token, &claims, now);
         Ok(Candidate {
-            facts: facts.inspect_err(|cause| self.warn_of_wrong_settings(cause))?,
-            signed: Signed::of(token)?,
+            provenance: provenance.inspect_err(|cause| self.warn_of_wrong_settings(cause))?,
+            times: claims.times,
+            wallets: claims.wallets,
+            signature: *token.signature()?,
+            signed_bytes: token.signed_bytes.len(),
+            kid: token.kid,
         })
     }
 
     async fn find_signer<'k>(
         &self,
-        signed: &Signed,
-        facts: &TokenFacts,
+        candidate: &Candidate,
         text: &[u8],
         keys: &'k KeySet,
     ) -> Result<&'k Arc<Key>, Cause> {
-        let kid = signed.kid.as_deref();
-        let is_fixed = matches!(self.keys_of(facts), KeySource::Fixed(_));
+        let kid = candidate.kid.as_deref();
+        let is_fixed = candidate.provenance.keys.fetched().is_none();
         telemetry::signature_checked();
         for key in keys.named(kid.filter(|_| !is_fixed)) {
-            let answer = key.verifies(&text[..signed.bytes], &signed.signature).await;
+            let answer = key
+                .verifies(&text[..candidate.signed_bytes], &candidate.signature)
+                .await;
             let answer = answer.inspect_err(telemetry::cannot_check_signatures);
             if answer.map_err(|fault| Cause::SignatureUnchecked(fault.to_string()))? {
                 return Ok(key);
             }
         }
         self.forgeries.count_one();
-        let hint = is_fixed.then(|| hint_for_fixed(keys, kid, facts.provenance.issuer));
+        let hint = is_fixed.then(|| hint_for_fixed(keys, kid, candidate.provenance.issuer));
         Err(Cause::BadSignature(hint))
     }
 
@@ -250,9 +209,16 @@ impl Inner {
         now: SystemTime,
     ) -> IdentityClaims {
         self.has_accepted.get_or_init(|| ());
-        let claims = IdentityClaims::new(Arc::new(candidate.facts), text);
+        let key = Arc::clone(key);
+        let facts = TokenFacts::new(
+            candidate.provenance,
+            candidate.times,
+            key,
+            candidate.wallets,
+        );
+        let claims = IdentityClaims::new(Arc::new(facts), text);
         if let Some(cache) = &self.cache {
-            cache.insert(&claims, key, self.is_dead(now));
+            cache.insert(&claims, |facts| self.is_dead(facts, now));
         }
         claims
     }
@@ -268,15 +234,9 @@ impl Inner {
     }
 
     /// Whether a cached token would now be refused, and so should make way for another.
-    fn is_dead(&self, now: SystemTime) -> impl TokenPredicate {
-        move |facts: &TokenFacts, key: &Arc<Key>| {
-            self.requirements.check_times(&facts.times, now).is_err()
-                || self.keys_of(facts).has_withdrawn(key)
-        }
-    }
-
-    fn keys_of(&self, facts: &TokenFacts) -> &KeySource {
-        &self.requirements.issuers[facts.provenance.issuer_index].keys
+    fn is_dead(&self, facts: &TokenFacts, now: SystemTime) -> bool {
+        self.requirements.check_times(&facts.times, now).is_err()
+            || facts.provenance.keys.has_withdrawn(&facts.key)
     }
 }
 

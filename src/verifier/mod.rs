@@ -29,9 +29,10 @@ use crate::{
 /// Verifies identity tokens, with or without the layer.
 ///
 /// Build one for the process and clone it: clones share the keys, the cache and the background
-/// refresh, which stops when the last is dropped. On a server, fetching keys needs a Tokio runtime
-/// with its I/O and time drivers; building does not. On a Cloudflare Worker, the call that finds the
-/// keys due starts a fetch, which the runtime's `waitUntil` keeps alive after that call's request.
+/// refresh, which stops once they and their claims have all been dropped. On a server, fetching keys
+/// needs a Tokio runtime with its I/O and time drivers; building does not. On a Cloudflare Worker, the
+/// call that finds the keys due starts a fetch, which the runtime's `waitUntil` keeps alive after that
+/// call's request.
 ///
 /// ```no_run
 /// use tower_web3auth::{Verifier, Web3AuthLayer};
@@ -135,10 +136,6 @@ impl Verifier {
             has_accepted: OnceLock::new(),
             _companion: companion,
         }))
-    }
-
-    pub(crate) fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
     }
 
     fn fetched_keys(&self) -> impl Iterator<Item = &FreshKeys> {

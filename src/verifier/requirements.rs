@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    claims::{Provenance, TokenFacts},
+    claims::Provenance,
     clock::Clock,
     error::{Cause, Excerpt, IssuerHint},
     issuer::{Issuer, VENDOR_ISSUERS},
@@ -30,7 +30,7 @@ pub(crate) struct Requirements {
 pub(crate) struct TrustedIssuer {
     pub(crate) name: Arc<str>,
     pub(crate) audiences: Audiences,
-    pub(crate) keys: KeySource,
+    pub(crate) keys: Arc<KeySource>,
 }
 
 /// The audiences for which an issuer's tokens are accepted.
@@ -54,13 +54,13 @@ pub(crate) fn list(names: &[impl AsRef<str>]) -> Arc<str> {
 }
 
 impl Requirements {
-    /// The facts that it returns hold only once the signature has been checked too.
+    /// What it returns holds only once the signature has been checked too.
     pub(crate) fn check(
         &self,
         token: &Token<'_>,
-        claims: UnverifiedClaims<'_>,
+        claims: &UnverifiedClaims<'_>,
         now: SystemTime,
-    ) -> Result<TokenFacts, Cause> {
+    ) -> Result<Arc<Provenance>, Cause> {
         let audiences = self.check_issuer(&claims.issuer)?;
         // The application knows what kind of token an issuer of its own gives out.
         if audiences.issuer != Issuer::Custom {
@@ -76,14 +76,13 @@ impl Requirements {
             });
         };
         self.check_times(&claims.times, now)?;
-        let provenance = match provenance.issuer {
+        Ok(match provenance.issuer {
             Issuer::WalletLogin => Arc::new(Provenance {
-                issuer_name: claims.issuer.into(),
+                issuer_name: (*claims.issuer).into(),
                 ..Provenance::clone(provenance)
             }),
             _ => Arc::clone(provenance),
-        };
-        Ok(TokenFacts::new(provenance, claims.times, claims.wallets))
+        })
     }
 
     pub(crate) fn check_times(&self, times: &Times, now: SystemTime) -> Result<(), Cause> {

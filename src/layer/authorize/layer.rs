@@ -229,7 +229,7 @@ impl AuthorizeLayer {
     /// refuses is left without claims.
     pub async fn admit(&self, head: &mut Parts) -> Result<IdentityClaims, AuthError> {
         let mut claims = required_claims_in(&head.extensions).inspect_err(telemetry::refused)?;
-        Hold::for_good(&mut claims, None);
+        Hold::for_good(&mut claims);
         // A socket may run a rule for each of its messages, which must not add a check each time.
         let checked = match login::has_passed(&claims, &self.rule, self.period.is_some()) {
             true => self.rule.run(claims, head, None).await,
@@ -255,7 +255,7 @@ impl AuthorizeLayer {
             let refused = match required_claims_in(&head.extensions) {
                 Err(error) => Some(error).filter(|error| !self.takes_for_a_guest(error)),
                 Ok(mut claims) => {
-                    let hold = Hold::on(&mut claims, None);
+                    let hold = Hold::on(&mut claims);
                     match self.check(claims, &mut head).await {
                         Ok(()) => {
                             duties.handshake = Handshake::intercept(&mut head, &hold);

@@ -13,7 +13,7 @@ impl IdentityClaims {
     /// The layers end a request's bodies and its socket by themselves. Use this for what they cannot
     /// see: long work in a handler, a task that it starts, or a socket whose token came in its first
     /// message. Every copy of a request's claims gives the same answer. Claims that came straight
-    /// from a [`Verifier`](crate::Verifier) know only of expiry.
+    /// from a [`Verifier`](crate::Verifier) have no rules, so only an expiry or their key can end them.
     ///
     /// ```
     /// # use tower_web3auth::IdentityClaims;
@@ -43,7 +43,7 @@ impl IdentityClaims {
     ///
     /// As Tokio does, on a runtime that was built without timers.
     pub fn ended(&self) -> impl Future<Output = AuthError> + Send + Sync + Unpin + use<> {
-        let mut watch = Watch::new(Hold::on(&mut self.clone(), None), None);
+        let mut watch = Watch::new(Hold::on(&mut self.clone()), None);
         poll_fn(move |cx| {
             watch
                 .why_ended_or_wake(cx)

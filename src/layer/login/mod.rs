@@ -37,17 +37,15 @@ pub(super) use watch::{TIME_TO_FINISH, Watch};
 use crate::{
     claims::IdentityClaims,
     error::{AuthError, Cause},
-    verifier::Verifier,
 };
 
 /// How often a login is rechecked, unless a rule says otherwise.
 pub(super) const USUAL_PERIOD: Duration = Duration::from_secs(30);
 
 pub(super) struct Login {
-    /// The request's first token, and its verifier. They are not in the list of checks, so that a
-    /// request without a rule or a policy needs no list.
+    /// The request's first token. It is not in the list of checks, so that a request without a rule
+    /// or a policy needs no list.
     claims: IdentityClaims,
-    verifier: Option<Verifier>,
     holds: AtomicUsize,
     /// Whether a layer has wrapped the request's body, and its upgrade. The next one need not.
     is_body_watched: AtomicBool,
@@ -71,10 +69,10 @@ impl Login {
         claims.attachment().or_else(of_step)
     }
 
-    /// Whether rechecks already ask `verifier` about this token.
-    pub(super) fn began_with(&self, verifier: &Verifier, claims: &IdentityClaims) -> bool {
-        let is_same_verifier = self.verifier.as_ref().is_some_and(|own| own.is(verifier));
-        is_same_verifier && self.claims.token() == claims.token()
+    /// Whether rechecks already ask about this token's key.
+    pub(super) fn began_with(&self, claims: &IdentityClaims) -> bool {
+        let [own, new] = [&self.claims, claims].map(|claims| &claims.facts().provenance.keys);
+        Arc::ptr_eq(own, new) && self.claims.token() == claims.token()
     }
 
     /// `grace` is how long after its token's expiry the login counts as good.
@@ -106,14 +104,13 @@ pub(super) struct Hold(Arc<Login>);
 
 impl Hold {
     /// Holds the login of `claims`, and gives them one if they have none.
-    pub(super) fn on(claims: &mut IdentityClaims, verifier: Option<&Verifier>) -> Self {
+    pub(super) fn on(claims: &mut IdentityClaims) -> Self {
         if let Some(login) = Login::of(claims) {
             login.holds.fetch_add(1, Ordering::Relaxed);
             return Self(login);
         }
         let login = Arc::new(Login {
             claims: claims.clone(),
-            verifier: verifier.cloned(),
             holds: AtomicUsize::new(1),
             is_body_watched: AtomicBool::new(false),
             is_upgrade_watched: AtomicBool::new(false),
@@ -126,9 +123,9 @@ impl Hold {
     }
 
     /// Gives `claims` a login if they have none. No reply ends it, so it lasts as long as they do.
-    pub(super) fn for_good(claims: &mut IdentityClaims, verifier: Option<&Verifier>) {
+    pub(super) fn for_good(claims: &mut IdentityClaims) {
         if Login::of(claims).is_none() {
-            let hold = Self::on(claims, verifier);
+            let hold = Self::on(claims);
             hold.0.holds.fetch_add(1, Ordering::Relaxed);
         }
     }

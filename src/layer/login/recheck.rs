@@ -199,9 +199,7 @@ impl Recheck {
     pub(super) async fn run(mut self) {
         let (login, checks) = (&self.login, mem::take(&mut self.checks));
         let asking = async {
-            if let Some(verifier) = &login.verifier {
-                verifier.check_key_again(&login.claims).await?;
-            }
+            login.claims.facts().check_key_again().await?;
             checks.run(login).await
         };
         let asking = asking.instrument(self.span.clone());

@@ -19,7 +19,6 @@ use table::Table;
 use crate::{
     claims::{IdentityClaims, TokenFacts},
     crypto::{Digest, digest_of},
-    keys::read::key::Key,
 };
 
 /// Whole tokens get one part in this many of the memory.
@@ -34,7 +33,7 @@ const MAX_RECENT_BYTES: usize = 1024 * 1024;
 
 pub(super) struct TokenCache {
     by_digest: Table<ByDigest>,
-    whole: Table<Whole>,
+    whole: Table<IdentityClaims>,
     /// The tokens that were last verified, or found by their digests.
     recent: Recent,
     hasher: DefaultHashBuilder,
@@ -43,18 +42,7 @@ pub(super) struct TokenCache {
 struct ByDigest {
     digest: Digest,
     facts: Arc<TokenFacts>,
-    key: Arc<Key>,
 }
-
-struct Whole {
-    claims: IdentityClaims,
-    key: Arc<Key>,
-}
-
-/// A question about a cached token, from its facts and the key that verified it.
-pub(super) trait TokenPredicate: Fn(&TokenFacts, &Arc<Key>) -> bool {}
-
-impl<F: Fn(&TokenFacts, &Arc<Key>) -> bool> TokenPredicate for F {}
 
 impl TokenCache {
     /// `None` for a size of zero.
@@ -73,28 +61,23 @@ impl TokenCache {
     pub(super) fn get(
         &self,
         token: &[u8],
-        is_trusted: impl TokenPredicate,
+        is_trusted: impl Fn(&TokenFacts) -> bool,
     ) -> Option<IdentityClaims> {
         let locator = self.locator(token);
-        let found = self.whole.get(locator, |Whole { claims, key }| {
-            (is_trusted(claims.facts(), key) && claims.token() == token).then(|| claims.clone())
+        let found = self.whole.get(locator, |claims| {
+            (is_trusted(claims.facts()) && claims.token() == token).then(|| claims.clone())
         });
         found.or_else(|| self.get_by_digest(locator, token, is_trusted))
     }
 
-    pub(super) fn insert(
-        &self,
-        claims: &IdentityClaims,
-        key: &Arc<Key>,
-        is_dead: impl TokenPredicate,
-    ) {
+    pub(super) fn insert(&self, claims: &IdentityClaims, is_dead: impl Fn(&TokenFacts) -> bool) {
         let Some(digest) = digest_of(claims.token()) else {
             return;
         };
-        let (facts, key) = (Arc::clone(claims.facts()), Arc::clone(key));
+        let facts = Arc::clone(claims.facts());
         let (locator, bytes) = (self.locator(claims.token()), facts.heap_bytes());
-        let entry = ByDigest { digest, facts, key };
-        let is_dead = |entry: &ByDigest| is_dead(&entry.facts, &entry.key);
+        let entry = ByDigest { digest, facts };
+        let is_dead = |entry: &ByDigest| is_dead(&entry.facts);
         self.by_digest.insert(locator, entry, bytes, is_dead);
         self.recent.note(locator);
     }
@@ -104,22 +87,20 @@ impl TokenCache {
         &self,
         locator: u64,
         token: &[u8],
-        is_trusted: impl TokenPredicate,
+        is_trusted: impl Fn(&TokenFacts) -> bool,
     ) -> Option<IdentityClaims> {
-        let (facts, key_if_busy) = self.by_digest.get(locator, |entry| {
-            let ByDigest { digest, facts, key } = entry;
-            if !is_trusted(facts, key) || digest_of(token)? != *digest {
+        let (facts, is_busy) = self.by_digest.get(locator, |entry| {
+            let ByDigest { digest, facts } = entry;
+            if !is_trusted(facts) || digest_of(token)? != *digest {
                 return None;
             }
-            let is_busy = self.recent.note(locator);
-            Some((Arc::clone(facts), is_busy.then(|| Arc::clone(key))))
+            Some((Arc::clone(facts), self.recent.note(locator)))
         })?;
         let claims = IdentityClaims::new(facts, token);
-        if let Some(key) = key_if_busy {
+        if is_busy {
             let (claims, bytes) = (claims.clone(), claims.most_heap_bytes());
             // Whatever is no longer used soon makes way here, so looking for dead tokens does not pay.
-            self.whole
-                .insert(locator, Whole { claims, key }, bytes, |_| false);
+            self.whole.insert(locator, claims, bytes, |_| false);
             // Counts this request as a hit, or the next busy token would evict this one first.
             self.whole.get(locator, |_| Some(()));
         }

@@ -231,6 +231,21 @@ async fn a_withdrawn_key_or_a_policy_ends_a_stream_at_the_next_recheck() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn claims_follow_their_key_even_without_a_layer_or_their_verifier() {
+    let (old, other) = (Signer::new("old"), Signer::new("new"));
+    for replacement in [&other, &Signer::new("old")] {
+        let keys = StubClient::serving(&[&old]);
+        let verifier = keys.builder().build().unwrap();
+        let mut ended = verifier.verify(&old.valid()).await.unwrap().ended();
+        drop(verifier);
+        timeout(3 * PERIOD, &mut ended).await.unwrap_err();
+        keys.serve(&[replacement]);
+        let why = timeout(Duration::from_secs(660), ended).await.unwrap();
+        assert_eq!(why.code(), "unknown_key");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_rule_that_says_once_is_not_repeated_and_its_value_stands() {
     let ((auth, token), db, charged) = (login(), Database::default(), Arc::new(AtomicU32::new(0)));
     let counter = Arc::clone(&charged);
