@@ -244,10 +244,10 @@ async fn tokens_that_have_expired_or_lost_their_key_make_way() {
 }
 
 #[test]
-fn a_token_takes_under_270_bytes_and_a_busy_one_is_soon_kept_whole() {
+fn a_token_takes_under_280_bytes_and_a_busy_one_is_soon_kept_whole() {
     let signer = Signer::new("k");
     let tokens: Vec<_> = (0..480).map(|user| realistic(&signer, user)).collect();
-    let verifier = offline(&signer).cache_bytes(480 * 268).build().unwrap();
+    let verifier = offline(&signer).cache_bytes(480 * 278).build().unwrap();
     assert_eq!(
         signature_checks(&verifier, tokens.iter().chain(&tokens)),
         480

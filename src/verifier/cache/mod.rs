@@ -1,6 +1,6 @@
 //! Verified tokens, so that a repeat costs no signature check.
 //!
-//! Every verified token is remembered by its digest, in a fifth of the token's own size.
+//! Every verified token is remembered by its digest, in under a quarter of the token's own size.
 //! Hashing is the slowest part of such a hit, so a token that comes back soon after its last request
 //! is also kept whole, and is matched by comparison.
 //!

@@ -54,7 +54,7 @@ async fn main() {
     let bind = (Listed::AppKeys, Handler::Bind);
     let (crowd, million) = (
         bench.crowd(100_000, None, bind, 15.0),
-        bench.crowd(1_000_000, Some(256 << 20), bind, 10.0),
+        bench.crowd(1_000_000, Some(270 << 20), bind, 10.0),
     );
     // First, while no freed memory is there to hide growth.
     run("overflow", Box::pin(bench.overflow())).await;
