@@ -54,10 +54,14 @@ impl TokenFacts {
 
     /// Whether the token's key is still trusted, after whatever fetch it takes to know.
     pub(crate) async fn check_key_again(&self) -> Result<(), Cause> {
-        let kid = self.key.kid.as_deref();
-        let keys = self.provenance.keys.wait_for(kid).await?;
-        if keys.named(kid).any(|key| key.point == self.key.point) {
-            return Ok(());
+        let (source, kid) = (&self.provenance.keys, self.key.kid.as_deref());
+        // Asking by name fetches again, in case a cache on the way gave an older set.
+        for name in [None, kid] {
+            match source.wait_for(name).await {
+                Ok(set) if set.keys.iter().any(|key| key.point == self.key.point) => return Ok(()),
+                Err(cause) if !source.has_withdrawn(&self.key) => return Err(cause),
+                _ => {}
+            }
         }
         let kid = Excerpt::new(kid.unwrap_or_default());
         Err(Cause::UnknownKey { kid })

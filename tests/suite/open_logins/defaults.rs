@@ -246,6 +246,28 @@ async fn claims_follow_their_key_even_without_a_layer_or_their_verifier() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_login_outlasts_a_new_name_for_its_key_and_ends_at_once_if_that_key_leaks() {
+    let signer = Signer::new("k");
+    let keys = StubClient::serving(&[&signer]);
+    let verifier = keys.builder().build().unwrap();
+    let mut ended = verifier.verify(&signer.naming(None)).await.unwrap().ended();
+    let mut jwk = signer.jwk();
+    let mut publish = |member: &str, value: String| {
+        jwk[member] = value.into();
+        let set = serde_json::json!({ "keys": [jwk] });
+        keys.answer(http::Response::builder(), &set.to_string());
+    };
+    publish("kid", "renamed".into());
+    verifier.refresh().await.unwrap();
+    timeout(4 * PERIOD, &mut ended).await.unwrap_err();
+    // This fetch counts as failed, which must not earn the login an outage's patience.
+    publish("d", crate::support::signer::b64(signer.secret()));
+    verifier.refresh().await.unwrap_err();
+    let why = timeout(PERIOD + SECOND, ended).await.unwrap();
+    assert_eq!(why.code(), "unknown_key");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_rule_that_says_once_is_not_repeated_and_its_value_stands() {
     let ((auth, token), db, charged) = (login(), Database::default(), Arc::new(AtomicU32::new(0)));
     let counter = Arc::clone(&charged);
