@@ -166,6 +166,32 @@ async fn a_good_login_echoes_messages_of_every_size_and_leaves_nothing_behind() 
     }
 }
 
+/// As under TLS, nothing reaches the client until it is flushed.
+#[tokio::test(start_paused = true)]
+async fn a_buffered_connection_passes_messages_and_the_close_frame() {
+    use tokio_tungstenite::{client_async, tungstenite::ClientRequestBuilder};
+
+    let ((auth, token), db) = (login(), Database::default());
+    let upgrade = async |claims: IdentityClaims, upgrade: WebSocketUpgrade| {
+        upgrade.on_upgrade(|socket| echo(socket, claims))
+    };
+    let app = Router::new().route("/", any(upgrade));
+    let app = hyper_util::service::TowerToHyperService::new(app.layer((auth, db.members())));
+    let (near, far) = tokio::io::duplex(4096);
+    let far = TokioIo::new(tokio::io::BufWriter::new(far));
+    let server = hyper::server::conn::http1::Builder::new().serve_connection(far, app);
+    tokio::spawn(server.with_upgrades());
+    let request = ClientRequestBuilder::new("ws://a/".parse().unwrap());
+    let request = request.with_header("authorization", format!("Bearer {token}"));
+    let (mut client, _) = client_async(request, near).await.unwrap();
+    client.send("ping".into()).await.unwrap();
+    let echoed = timeout(SECOND, client.next()).await.unwrap();
+    assert_eq!(echoed.unwrap().unwrap(), "ping".into());
+    db.set(Row::Banned);
+    let last = timeout(MINUTE, client.next()).await.unwrap();
+    assert!(matches!(last, Some(Ok(Message::Close(Some(frame)))) if frame.reason == "forbidden"));
+}
+
 #[tokio::test]
 async fn at_a_ban_or_an_expiry_the_handler_reads_nothing_more_and_the_client_gets_1008() {
     let case = async |is_http2, reason| {

@@ -67,8 +67,8 @@ async fn an_expiry_spares_honest_uploads_and_ends_streams_of_messages() {
         ),
         (
             GRPC,
-            &[(0.0, start), (5000.0, rest), (0.5, b"")],
-            ("stored", 5000),
+            &[(0.5, start), (5000.0, rest), (0.5, b"")],
+            ("stored", 5001),
         ),
         (
             GRPC,
@@ -265,6 +265,42 @@ async fn a_login_outlasts_a_new_name_for_its_key_and_ends_at_once_if_that_key_le
     verifier.refresh().await.unwrap_err();
     let why = timeout(PERIOD + SECOND, ended).await.unwrap();
     assert_eq!(why.code(), "unknown_key");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_login_outlasts_the_key_server_until_its_keys_are_stale() {
+    let signer = Signer::new("k");
+    let keys = StubClient::serving(&[&signer]);
+    let verifier = keys.builder().max_stale(20 * PERIOD).build().unwrap();
+    let mut ended = verifier.verify(&signer.valid()).await.unwrap().ended();
+    keys.answer(http::Response::builder().status(503), "");
+    timeout(21 * PERIOD, &mut ended).await.unwrap_err();
+    let why = timeout(3 * PERIOD, ended).await.unwrap();
+    assert_eq!(why.code(), "keys_unavailable");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_that_joins_later_puts_no_ban_off() {
+    let ((auth, token), db, mut head) = (login(), Database::default(), handshake());
+    auth.admit(&token, &mut head).await.unwrap();
+    db.members().admit(&mut head).await.unwrap();
+    sleep(PERIOD - SECOND).await;
+    let sooner = admins().recheck_every(PERIOD - SECOND);
+    let claims = sooner.admit(&mut head).await.unwrap();
+    db.set(Row::Banned);
+    let why = timeout(2 * SECOND, claims.ended()).await.unwrap();
+    assert_eq!(why.code(), "forbidden");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_ends_a_stream_whose_claims_the_apps_own_middleware_gave() {
+    let ((auth, token), db) = (login(), Database::default());
+    let claims = auth.admit(&token, &mut handshake()).await.unwrap();
+    let app = feeds().layer((Extension(claims), db.members()));
+    let reading = open(&app, &token, "/application/grpc").await.collect();
+    db.set(Row::Banned);
+    let body = timeout(PERIOD + SECOND, reading).await.unwrap().unwrap();
+    assert_eq!(body.trailers().unwrap()["grpc-status"], "7");
 }
 
 #[tokio::test(start_paused = true)]
